@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -26,7 +27,7 @@ WALK = 50 + np.cumsum(np.random.default_rng(0).normal(0, 0.05, 3000))
 
 
 def rows_of(signal):
-    return b"".join(ROW.pack(50, 100 - value, value, 1, 0) for value in signal)
+    return b"".join(ROW.pack(50, u, y, 1, 0) for u, y in zip(signal[::-1], signal, strict=True))
 
 
 @settings(max_examples=60, deadline=None, derandomize=True, database=None)
@@ -49,8 +50,38 @@ def test_columns_are_smaller_than_rows_compressed_each_minute(signal, share):
     assert len(chunk) < share * sum(len(zlib.compress(rows[at : at + minute])) for at in range(0, len(rows), minute))
 
 
-def test_damage_is_noticed_wherever_it_is():
-    rows = rows_of(WALK[:20])
+def controlled(count, real=float, feedforward=0.0):
+    """Rows of a filtered PID with a setpoint weight, through a limit, a spell in manual and a gap."""
+    random, rows, level, integral, slope, last = np.random.default_rng(1), [], 50.0, 50.0, 0.0, 50.0
+    for row in range(count):
+        r, y, added = 50.0 + 5 * (row // 400 % 2), float(real(level + random.normal(0, 0.05))), float(real(WALK[row]))
+        integral, slope, last = integral + 0.1 * (r - y), 0.6 * slope + 1.5 * (last - y), y
+        u = float(real(min(integral + 1.2 * (0.7 * r - y + 15) + slope + feedforward * (added - 50), 58)))
+        u = 52.0 if 1000 <= row < 1200 else u
+        level += (u - level) / 20
+        values = [math.nan] * 3 if 2000 <= row < 2010 else [r, u, y]
+        rows.append(row_layout(bool(feedforward)).pack(*values, 1, 0, *[added] * bool(feedforward)))
+    return rows
+
+
+@pytest.mark.parametrize("feedforward", [0.0, 1.0])
+@pytest.mark.parametrize("real", [float, np.float32])
+def test_an_output_that_follows_from_the_other_signals_takes_little_room(real, feedforward):
+    layout, rows = row_layout(bool(feedforward)), controlled(3000, real, feedforward)
+    chunk = pack_columns(layout, b"".join(rows))
+    assert unpack_columns(chunk) == b"".join(rows)
+    without_output = pack_columns(layout, b"".join(row[:8] + bytes(8) + row[16:] for row in rows))
+    assert len(chunk) - len(without_output) < len(rows)  # a byte for each row
+
+
+def test_a_stored_chunk_with_guesses_keeps_its_meaning():
+    chunk = Path(__file__).with_name("formats").joinpath("0002.chunk").read_bytes()
+    assert len(chunk) < 0.3 * len(rows := unpack_columns(chunk))
+    np.testing.assert_allclose(list(ROW.iter_unpack(rows)), list(map(ROW.unpack, controlled(200))), rtol=1e-12)
+
+
+@pytest.mark.parametrize("rows", [rows_of(WALK[:20].round(1)), b"".join(controlled(40))], ids=["steps", "guesses"])
+def test_damage_is_noticed_wherever_it_is(rows):
     chunk = pack_columns(ROW, rows)
     for at in range(3, len(chunk)):
         for damaged in (chunk[:at], chunk[:at] + bytes([chunk[at] ^ 0x10]) + chunk[at + 1 :]):
