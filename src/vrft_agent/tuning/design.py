@@ -46,28 +46,17 @@ def design_for_plc(
         raise InputError('A second log and estimator = "iv" go together; give both or neither.')
     with np.errstate(all="ignore"):
         screened, valve = screen(data, settings), inspect_valve(data)
-    verdict, automatic, needs = _opening(screened, valve, settings), settings.reference == "auto", None
+    verdict, needs = _opening(screened, valve, settings), None
     try:
         with _guarded():
             with _unless_sticking(valve):
                 require_usable(screened, settings)
-                if not automatic:
-                    found = reference.estimate(screened, screen(second, settings).stretches if second else [], settings)
-                    verdict = replace(verdict, estimate=found.estimate if found else None)
+                found = _for_given_reference(screened, second, settings)
+                verdict = replace(verdict, estimate=found.estimate if found else None)
             study = _study(data, screened, settings)
-            verdict = _with_findings(verdict, study, automatic)
-            plant = UncertainPlant(*study.fits)
-            wary = first_test_is_due(screened, settings)
-            guard = study.certifier.wary() if wary else study.certifier
-            needs = Requirements(study.rate, plant, settings.limits, screened.running, guard, holdable, wary)
-            with _unless(study.too_weak or study.reactive):
-                decision = (
-                    decide_automatically(needs, settings)
-                    if automatic
-                    else decide_by_reference(needs, settings, found, study.fits[0])
-                )
-            if decision.controller is None and (doubt := study.too_weak or misfit.swinging(data, settings)):
-                raise doubt
+            verdict = _with_findings(verdict, study)
+            needs = _requirements(study, screened, settings, holdable)
+            decision = _decide(data, study, needs, found, settings)
             verdict = _conclude(verdict, decision, needs, study.certifier)
     except Refusal as refusal:
         verdict = replace(verdict, reasons=(refusal.reason, *verdict.reasons), progress=refusal.progress)
@@ -150,11 +139,37 @@ def _opening(screened: Screened, valve: Valve | None, settings: Settings) -> Ver
     )
 
 
-def _with_findings(verdict: Verdict, study: Study, automatic: bool) -> Verdict:
-    if automatic:
+def _for_given_reference(screened: Screened, second: LoopData | None, settings: Settings) -> reference.Estimated | None:
+    if settings.reference == "auto":
+        return None
+    return reference.estimate(screened, screen(second, settings).stretches if second else [], settings)
+
+
+def _with_findings(verdict: Verdict, study: Study) -> Verdict:
+    if verdict.route == "auto":
         verdict = replace(verdict, estimate=as_estimate(study.fits[0]))
     reasons, masks = (*study.notes, *verdict.reasons), (*study.masks, *verdict.masks)
     return replace(verdict, reasons=reasons, masks=masks, gain_curve=study.bend.curve() if study.bend else None)
+
+
+def _requirements(study: Study, screened: Screened, settings: Settings, holdable: Holdable | None) -> Requirements:
+    plant, wary = UncertainPlant(*study.fits), first_test_is_due(screened, settings)
+    certifier = study.certifier.wary() if wary else study.certifier
+    return Requirements(study.rate, plant, settings.limits, screened.running, certifier, holdable, wary)
+
+
+def _decide(
+    data: LoopData, study: Study, needs: Requirements, found: reference.Estimated | None, settings: Settings
+) -> Decision:
+    """Weak data may carry a certified step, but neither they nor a swinging loop justify `keep`."""
+    with _unless(study.too_weak or study.reactive):
+        if settings.reference == "auto":
+            decision = decide_automatically(needs, settings)
+        else:
+            decision = decide_by_reference(needs, settings, found, study.fits[0])
+    if decision.controller is None and (doubt := study.too_weak or misfit.swinging(data, settings)):
+        raise doubt
+    return decision
 
 
 def _conclude(verdict: Verdict, decision: Decision, needs: Requirements, certifier: Certifier) -> Verdict:

@@ -39,6 +39,8 @@ _MIN_SAMPLES = 80
 _STRETCH_RADIANS = 12
 # Data that fall short by less than this factor are still fitted: the certificate may yet allow a cautious step.
 _WORTH_A_FIT = 3.0
+# Data that seemed to suffice, and yet certify nothing, count as short by this factor.
+_JUST_SHORT = 1.1
 # A loop rings from this peak sensitivity on, and is calm below this one.
 _RINGS, _CALM = 2.5, 1.8
 # Shares of kp and of kp/ti, the mildest step back first.
@@ -132,11 +134,11 @@ def _look(screened: Screened, settings: Settings, candidates: Sequence[Controlle
     needed = _STRETCH_RADIANS / response.bandwidth
     if basis is not None and len(seen.stretches) > 1 and max(map(len, seen.stretches)) < needed:
         raise explanations.broken_up(needed * rate.period)
-    too_weak, shortfall = None, shortfall_of(response)
-    if not shortfall <= 1:
-        too_weak = low_excitation(screened, settings, shortfall, response.bandwidth / rate.period, response.reactive)
-        if not shortfall < _WORTH_A_FIT:
-            raise too_weak
+    shortfall, bandwidth = shortfall_of(response), response.bandwidth / rate.period
+    weak = low_excitation(screened, settings, _JUST_SHORT if shortfall <= 1 else shortfall, bandwidth, response.reactive)
+    too_weak = None if shortfall <= 1 else weak
+    if not shortfall < _WORTH_A_FIT:
+        raise weak
     law = rate.law(basis) if basis else None
     # The search starts under the certificate's noise model, or it would take a periodic load for a resonance.
     fits = fit_plant(Problem(seen.stretches, law.transfer if law else None, (Weight(response.whitener, WHITE),)))
@@ -145,7 +147,6 @@ def _look(screened: Screened, settings: Settings, candidates: Sequence[Controlle
     gains = [_scale_error(screened, rate, response.bandwidth)]
     gains += [float(bend.gain.min()), float(np.exp(_GAIN_ERRORS * bend.doubt))] if bend else []
     certifier = Certifier(seen, law, [gain for gain in gains if abs(gain - 1) > _SAME_GAIN])
-    weak = low_excitation(screened, settings, max(shortfall, 1.1), response.bandwidth / rate.period, response.reactive)
     reactive = weak if weak.reason.code == "reactive_setpoint" else None
     return Study(seen, rate, certifier, fits, too_weak, reactive, bend, (bend.note(),) if bend else ())
 

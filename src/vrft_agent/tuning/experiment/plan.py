@@ -90,8 +90,8 @@ def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, 
     if wave is None:
         return None
     y, u = _answer(wave.offsets, loop, factor) if loop else _guess(wave.offsets, screened, running)
-    step = min(step, _room(screened, settings) / np.abs(u).max())
     noise, u_noise = _noise(screened)
+    step = min(step, (_room(screened, settings) - _NOISE_REACH * u_noise) / np.abs(u).max())
     if not step > noise:
         return None
     return Plan(
@@ -172,9 +172,7 @@ def _room(screened: Screened, settings: Settings) -> float:
         return np.inf
     recent = screened.stretches[-1].logged_u[-_FEWEST_ROWS:]
     low, high = settings.output_limits
-    return float(
-        (1 - _RESERVE) * min(np.median(recent) - low, high - np.median(recent)) - _NOISE_REACH * _noise(screened)[1]
-    )
+    return float((1 - _RESERVE) * min(np.median(recent) - low, high - np.median(recent)))
 
 
 def _noise(screened: Screened) -> tuple[float, float]:
