@@ -16,8 +16,11 @@ NODE_SERVER := $(if $(shell command -v npm),$(SUPPORT)/node_modules/.installed)
 demo: $(VENV)/.product
 	$(BIN)/vrft-agent demo $(ARGS)
 
+# The tests start hundreds of processes, which must not each compile the source where Python writes no bytecode.
+# A file stays with one worker, so that its servers and daemons start once, and the files that wait longest go first.
 test: $(VENV)/.tools $(NODE_SERVER)
-	$(BIN)/python -m pytest -n $(WORKERS) $(ARGS)
+	$(BIN)/python -m compileall -q src
+	$(BIN)/python -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

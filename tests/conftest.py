@@ -1,6 +1,11 @@
+import os
+
 import pytest
 
 from tests.support.node_plc import NodePlc
+
+# Before numpy loads, here or in a child: with several workers to a core, BLAS threads only spin against each other.
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 @pytest.fixture(scope="module")
@@ -8,3 +13,14 @@ def plc(tmp_path_factory):
     """A PLC with no loops yet, shared by one module's tests."""
     with NodePlc(tmp_path_factory.mktemp("plc")) as plc:
         yield plc
+
+
+@pytest.fixture(autouse=True)
+def _halt_the_tests_own_loops(request):
+    """Or they would go on scanning, at the cost of every later test."""
+    plc = request.getfixturevalue("plc") if "plc" in request.fixturenames else None
+    earlier = set(plc.names) if isinstance(plc, NodePlc) else None
+    yield
+    if earlier is not None and plc.running:
+        for name in set(plc.names) - earlier:
+            plc.halt(name)

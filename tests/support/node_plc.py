@@ -118,6 +118,14 @@ class NodePlc:
     def url(self):
         return f"opc.tcp://127.0.0.1:{self.port}"
 
+    @property
+    def names(self):
+        return list(self._loops)
+
+    @property
+    def running(self):
+        return self._process.poll() is None
+
     def start(self, namespaces_before=0):
         """Start, or start again on the same port, with the loops as they were added."""
         options = self._options | {"folder": str(self.folder), "port": self.port}

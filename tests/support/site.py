@@ -46,11 +46,12 @@ NEW = {"kp": 0.9, "ti": 0.36}  # better on PlcLoop's plant
 
 
 def wait_for(look, what="it"):
-    """The first true value that `look` gives."""
-    deadline = time.monotonic() + PATIENCE
+    """The first true value that `look` gives. A costly look is taken less often, to leave the CPU to the product."""
+    deadline, used = time.monotonic() + PATIENCE, time.thread_time()
     while not (found := look()):
         assert time.monotonic() < deadline, f"gave up waiting for {what}"
-        time.sleep(0.15)
+        time.sleep(min(max(0.15, 15 * (time.thread_time() - used)), 1.0))
+        used = time.thread_time()
     return found
 
 
