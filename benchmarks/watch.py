@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 from scipy import signal
@@ -17,7 +18,7 @@ from vrft_agent.tuning.terms.controller import Pid, TransferFunction, setpoint_n
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.verdict import Interval, Performance, PlantModel, Prediction, Verdict
 from vrft_agent.tuning.watch.expectation import expect
-from vrft_agent.tuning.watch.judge import MAX_EXTENSION, judge, watch_time
+from vrft_agent.tuning.watch.judge import MAX_EXTENSION, Watch, watch_time
 from vrft_agent.tuning.watch.judgement import Judgement
 
 MODEL_ERROR = 1.1  # The factor by which the proposal's model overstates the plant's gain.
@@ -76,8 +77,9 @@ class Trial:
     def follow(self, history: "History", looks: int) -> tuple[Judgement, int]:
         """Judge the growing data that many times. Returns the last judgement and the rows that it took."""
         before = self.loop.data if history.before is None else history.before
-        for rows in np.linspace(0, len(self.time), looks + 1)[1:].astype(int):
-            judgement = judge(before, head(history.after, rows), self.verdict, (-self.limit, self.limit))
+        watch = Watch(before, self.verdict, (-self.limit, self.limit))
+        for seen, rows in pairwise(np.linspace(0, len(self.time), looks + 1).astype(int)):
+            judgement = watch.judge(head(history.after, rows, seen))
             if judgement.decision != "watch":
                 break
         return judgement, rows
@@ -91,8 +93,8 @@ class History:
     before: LoopData | None = None
 
 
-def head(data: LoopData, rows: int) -> LoopData:
-    return LoopData(**{name: values[:rows] for name, values in vars(data).items() if values is not None})
+def head(data: LoopData, rows: int, start: int = 0) -> LoopData:
+    return LoopData(**{name: values[start:rows] for name, values in vars(data).items() if values is not None})
 
 
 def _performance(plant: plants.Plant, pid: Pid) -> Performance:

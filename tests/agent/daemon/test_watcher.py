@@ -93,3 +93,16 @@ def test_a_watch_reads_only_the_rows_that_are_new_and_counts_each_once(site):
             with site.writing() as session:
                 compress_fresh_rows(session)
                 session.execute(update(Chunk).values(data=b"unreadable"))
+
+
+@pytest.mark.parametrize("sample_time", [0.02, 0.008])
+def test_many_short_looks_come_to_the_same_as_one(site, sample_time):
+    site.edit("TIC101", sample_time=sample_time, batch_samples=200, watch_time=100).restart()
+    site.see(**NEW)
+    with open_database(site.config.storage.path) as database:
+        now = 0
+        watcher = Watcher(database, live_loops(site.config), lambda _: True, lambda _: None, lambda: now)
+        for now, rows in enumerate([101, 3, 7, 6, 9, 8, 97, 33]):  # noqa: B007
+            rest(site, rows, output_noise=0.05 * (rows > 10))
+            watcher.look()
+    assert 0 < site.proposal(1)["watch"]["progress"] == look(site)["watch"]["progress"]

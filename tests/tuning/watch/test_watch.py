@@ -1,6 +1,7 @@
 """The watch on simulated loops: it restores the old gains when the loop goes wrong, and only then."""
 
 import json
+import pickle
 import re
 from dataclasses import asdict, replace
 from functools import cache
@@ -15,7 +16,7 @@ from benchmarks import plants
 from benchmarks.watch import BROKEN, SOUND, History, Trial, head
 from vrft_agent.tuning.terms.controller import Pid, feedback
 from vrft_agent.tuning.terms.data import LoopData
-from vrft_agent.tuning.watch.judge import judge, watch_time
+from vrft_agent.tuning.watch.judge import Watch, judge, watch_time
 
 FAMILIES = ("lag", "inverse", "integrating")
 
@@ -102,6 +103,27 @@ def test_confirms_only_after_the_watch_and_says_that_nothing_was_measured(trial)
     assert (late.decision, late.progress, late.after) == ("confirm", 1, None)
     assert "not measured" in late.message
     assert verdict_on(trial, head(after, 60), duration=50).decision == "confirm"
+
+
+def test_a_long_watch_stops_growing_yet_counts_every_row_and_step_and_sees_a_late_swing_at_once(trial):
+    turn, look, trial = int(20 * trial.watch), int(trial.watch), Trial(0, "lag")
+    trial.time = np.arange(turn + look)
+    after = trial.run(trial.square(turn / 6), gain=np.where(trial.time < turn, 1, 1.5 * trial.gain_margin))
+    watch = Watch(trial.loop.data, trial.verdict, (-trial.limit, trial.limit), duration=2 * turn)
+    sizes = []
+    for seen in range(0, turn, look):
+        judgement = watch.judge(head(after, min(seen + look, turn), seen))
+        sizes.append(len(pickle.dumps(watch)))
+    assert judgement == verdict_on(trial, head(after, turn), duration=2 * turn)
+    assert judgement.after is not None
+    assert max(sizes[10:]) < 1.05 * max(sizes[:10])
+
+    def first_rollback(judge_rows):
+        return next(seen for seen in range(turn, len(after), 10) if judge_rows(seen).decision == "roll_back")
+
+    young = first_rollback(lambda seen: verdict_on(trial, head(after, seen + 10, turn - look)))
+    assert first_rollback(lambda seen: watch.judge(head(after, seen + 10, seen))) <= young
+    assert watch.judge(head(after, 20 * look)).decision == "roll_back"
 
 
 def test_measured_steps_match_the_true_response(trial):

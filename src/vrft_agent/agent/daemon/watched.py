@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 from sqlalchemy import ColumnElement, select
 from sqlalchemy.orm import Session
 
@@ -14,12 +13,12 @@ from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.agent.loops.samples import join_batches
 from vrft_agent.connectors.opcua.stream import STILL_TICKS
 from vrft_agent.storage.models import Batch, Proposal
-from vrft_agent.storage.samples import read_latest_rows, row_layout
-from vrft_agent.tuning.terms.data import LoopData
-from vrft_agent.tuning.watch.judge import can_judge_at, judge, look_interval, watch_time
+from vrft_agent.storage.samples import read_latest_rows, read_rows, row_layout
+from vrft_agent.tuning.terms.data import Array, Flags, LoopData
+from vrft_agent.tuning.watch.judge import Watch, can_judge_at, look_interval, watch_time
 from vrft_agent.tuning.watch.judgement import Judgement
 
-# The judge sees this many watch times either side of the change, which bounds its work on a loop left in manual ...
+# A first look reads this many watch times either side of the change, which bounds it on a loop left in manual ...
 WATCH_TIMES = 4
 # ... but no fewer rows than this, so that it can tell what was ordinary before.
 MIN_ROWS = 10_000
@@ -32,46 +31,69 @@ class Watched:
 
     def __init__(self, proposal: Proposal) -> None:
         self._verdict = replace(verdict_from_json(proposal.design.verdict), curves=None)
-        self._watch_time = watch_time(self._verdict)
-        self._rows: dict[int, bytes] = {}
+        self._reader: _Reader | None = None
+        self._applied_id = proposal.applied_id
         self.interval = look_interval(self._verdict)
         self.judged_at = -math.inf
 
     def judge(self, session: Session, loop: LiveLoop, proposal: Proposal) -> Judgement | None:
         """None if the loop is now sampled too slowly. Every tuning since the change has had the same gains."""
-        verdict, duration = self._verdict, loop.config.watch_time
-        seconds = max(MIN_ROWS * verdict.sample_time, WATCH_TIMES * (duration or self._watch_time))
-        before = _latest(session, Batch.tuning_id == proposal.basis_id, seconds)
-        after = _latest(session, (Batch.loop == loop.name) & (Batch.tuning_id >= proposal.applied_id), seconds)
-        slowest = max(verdict.sample_time, loop.sample_time, *(batch.sample_time for batch in after))
-        if not can_judge_at(verdict, slowest):
-            return None
-        self._catch_up(session, [*before, *after])
-        old, new = join_batches(before, self._rows, slowest), join_batches(after, self._rows, slowest, proven=True)
-        verdict, limits = replace(verdict, sample_time=slowest), loop.config.output_limits
-        judgement = judge(old, new, verdict, limits, duration)
-        has_heartbeat = loop.config.tags and loop.config.tags.heartbeat
-        if judgement.decision == "roll_back" or has_heartbeat or not (idle := _output_still(new)).any():
+        since_change = (Batch.loop == loop.name) & (Batch.tuning_id >= proposal.applied_id)
+        # After a failure, or when the last of the gains has been keyed in, the reading starts again from the change.
+        reader = self._reader if self._applied_id == proposal.applied_id else None
+        self._reader, self._applied_id = None, proposal.applied_id
+        batches = session.scalars(select(Batch).where(since_change, Batch.id >= reader.batch)).all() if reader else ()
+        if reader is None or any(batch.sample_time > reader.sample_time for batch in batches):
+            verdict, duration = self._verdict, loop.config.watch_time
+            seconds = max(MIN_ROWS * verdict.sample_time, WATCH_TIMES * (duration or watch_time(verdict)))
+            batches = _latest(session, since_change, seconds)
+            slowest = max(verdict.sample_time, loop.sample_time, *(batch.sample_time for batch in batches))
+            if not can_judge_at(verdict, slowest):
+                return None
+            earlier = _latest(session, Batch.tuning_id == proposal.basis_id, seconds)
+            before = join_batches(earlier, read_rows(session, [batch.id for batch in earlier]), slowest)
+            watch = Watch(before, replace(verdict, sample_time=slowest), loop.config.output_limits, duration)
+            reader = _Reader(watch, slowest, has_heartbeat=bool(loop.config.tags and loop.config.tags.heartbeat))
+        judgement = reader.judge(session, batches)
+        self._reader = reader
+        return judgement
+
+
+class _Reader:
+    """Shows a watch each row once. Rows are only ever added to the end of the newest batch, whose id is `batch`."""
+
+    def __init__(self, watch: Watch, sample_time: float, *, has_heartbeat: bool) -> None:
+        self._watch, self.sample_time, self._has_heartbeat = watch, sample_time, has_heartbeat
+        self.batch = self._rows_read = self._rows_moving = 0
+        self._last_outputs: Array = np.empty(0)
+
+    def judge(self, session: Session, batches: Sequence[Batch]) -> Judgement:
+        rows = self._read(session, batches)
+        judgement = self._watch.judge(rows)
+        if judgement.decision == "roll_back" or self._has_heartbeat:
             return judgement
-        # Those rows may still speak against the gains, as an output held at its limit does, but not for them.
-        progress = judge(old, replace(new, y=np.where(idle, np.nan, new.y)), verdict, limits, duration).progress
+        # Idle rows may still speak against the gains, as an output held at its limit does, but not for them.
+        self._rows_moving += int((self._watch.counts(rows) & ~self._idle(rows.u)).sum())
+        progress = min(self._watch.progress(self._rows_moving), 1.0)
         if judgement.decision == "confirm" and progress < 1:
             judgement = replace(judgement, decision="watch", message=_IDLE)
         return replace(judgement, progress=progress)
 
-    def _catch_up(self, session: Session, batches: Sequence[Batch]) -> None:
-        """Rows are only ever added to the end of a batch."""
-        sizes = {batch.id: batch.samples * row_layout(batch.feedforward).size for batch in batches}
-        known = {number: self._rows.get(number, b"")[:size] for number, size in sizes.items()}
-        new = read_latest_rows(session, {number: size - len(known[number]) for number, size in sizes.items()})
-        self._rows = {number: known[number] + new[number] for number in sizes}
+    def _read(self, session: Session, batches: Sequence[Batch]) -> LoopData:
+        read = {batch.id: self._rows_read if batch.id == self.batch else 0 for batch in batches}
+        sizes = {batch.id: (batch.samples - read[batch.id]) * row_layout(batch.feedforward).size for batch in batches}
+        new = read_latest_rows(session, sizes)
+        rows = join_batches(batches, new, self.sample_time, proven=True, skipped=read.get(self.batch, 0))
+        self.batch, self._rows_read = max(((batch.id, batch.samples) for batch in batches), default=(self.batch, 0))
+        return rows
 
-
-def _output_still(data: LoopData) -> NDArray[np.bool_]:
-    """The rows in which the output has long stood still. Inputs may go on moving while the CPU is stopped."""
-    rows = np.arange(len(data.u))
-    last_move = np.maximum.accumulate(np.where(np.diff(data.u, prepend=np.nan) != 0, rows, 0))
-    return np.greater(rows - last_move, STILL_TICKS)
+    def _idle(self, new_outputs: Array) -> Flags:
+        """The rows in which the output has long stood still. Inputs may go on moving while the CPU is stopped."""
+        outputs = np.concatenate([self._last_outputs, new_outputs])
+        rows, first_new = np.arange(len(outputs)), len(self._last_outputs)
+        last_move = np.maximum.accumulate(np.where(np.diff(outputs, prepend=np.nan) != 0, rows, 0))
+        self._last_outputs = outputs[-STILL_TICKS - 1 :].copy()
+        return np.greater(rows - last_move, STILL_TICKS)[first_new:]
 
 
 def _latest(session: Session, which: ColumnElement[bool], seconds: float) -> Sequence[Batch]:

@@ -24,12 +24,18 @@ def load_batches(session: Session, batches: Sequence[Batch]) -> LoopData:
 
 
 def join_batches(
-    batches: Sequence[Batch], rows: Mapping[int, bytes], sample_time: float | None = None, *, proven: bool = False
+    batches: Sequence[Batch],
+    rows: Mapping[int, bytes],
+    sample_time: float | None = None,
+    *,
+    proven: bool = False,
+    skipped: int = 0,
 ) -> LoopData:
     """The batches end to end, oldest first, with a row of NaN wherever one does not continue the last.
 
     Each row has its gains if they were not the same throughout. Given a `sample_time`, batches that were taken faster
     are thinned out to it. With `proven`, the measurement is missing where the program was not known to run.
+    `skipped` is the number of the first batch's rows that `rows` leaves out at its start.
     """
     batches = sorted(batches, key=lambda batch: batch.id)
     tables, previous = [], None
@@ -37,9 +43,10 @@ def join_batches(
         seam = b"" if previous in (None, batch.follows_id) else gap_row(batch.feedforward)
         table = np.frombuffer(seam + rows[batch.id], dtype=_ROWS[batch.feedforward])
         if sample_time and sample_time > batch.sample_time:
-            table = table[np.arange(0, len(table) - 0.5, sample_time / batch.sample_time).round().astype(int)]
+            picks = np.arange(0, skipped + len(table), sample_time / batch.sample_time).round().astype(int) - skipped
+            table = table[picks[(picks >= 0) & (picks < len(table))]]
         tables.append(table)
-        previous = batch.id
+        previous, skipped = batch.id, 0
     with_feedforward = bool(batches) and all(batch.feedforward for batch in batches)
     names = (*_SIGNALS, "feedforward") if with_feedforward else _SIGNALS
     signals = {name: np.concatenate([np.empty(0), *(table[name] for table in tables)]) for name in names}

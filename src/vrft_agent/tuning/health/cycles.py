@@ -6,6 +6,7 @@ swings that come and go spoil only the windows that they touch.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,10 +26,12 @@ MAX_DRIVE = 0.5  # A setpoint that swings by more than this share of the error's
 SUSTAINED_WINDOWS = 7  # Four cycles, which neither noise nor a sound loop's ringing lasts.
 MIN_DECAY_RATIO = 0.6  # From one cycle to the next. Even Ziegler-Nichols tuning decays to 0.25.
 
+_SMOOTHING = float(np.sinc(1 / POINTS))  # What block means leave of a sine.
+
 
 @dataclass(frozen=True, eq=False)
 class Cycles:
-    """The fit in every window. Window `k` starts at row `k * period / POINTS`; `period` is in samples.
+    """The fit in every window. Each starts `period / POINTS` rows after the last; `period` is in samples.
 
     `windows` holds the error, a column for each window. `fundamental` is the sine's complex amplitude and `purity` its
     share of the variance. `free` windows were measured and not driven by the setpoint, and `swinging` ones are free and
@@ -99,7 +102,7 @@ def fit_cycles(tracking: Tracking, period: float) -> Cycles:
         setpoint = _windows(tracking.means("setpoint", width))
         free &= np.abs(_harmonic(setpoint, 1)) <= MAX_DRIVE * amplitude
     visible = amplitude > tracking.resolution
-    purity = np.where(visible, amplitude * np.sinc(1 / POINTS), 0.0) ** 2 / 2 / np.maximum(error.var(axis=0), 1e-300)
+    purity = np.where(visible, amplitude * _SMOOTHING, 0.0) ** 2 / 2 / np.maximum(error.var(axis=0), 1e-300)
     slip = np.angle(-fundamental[HALF:] * fundamental[:-HALF].conj())
     return Cycles(period, error, fundamental, purity, free, free & (purity >= MIN_PURITY), slip)
 
@@ -112,6 +115,12 @@ def _windows(points: Array) -> Array:
 
 def _harmonic(windows: Array, order: int) -> Spectrum:
     """The complex amplitude of one harmonic in each window, corrected for the smoothing by block means."""
+    cosine, sine, scale = _wave(order)
+    amplitudes: Spectrum = cosine @ windows - 1j * (sine @ windows)
+    return amplitudes * scale
+
+
+@cache
+def _wave(order: int) -> tuple[Array, Array, float]:
     angle = 2 * np.pi * order * np.arange(POINTS) / POINTS
-    amplitudes: Spectrum = np.cos(angle) @ windows - 1j * (np.sin(angle) @ windows)
-    return amplitudes * float(2 / POINTS / np.sinc(order / POINTS))
+    return np.cos(angle), np.sin(angle), float(2 / POINTS / np.sinc(order / POINTS))

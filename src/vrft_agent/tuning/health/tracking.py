@@ -1,5 +1,6 @@
 """The rows in which a controller was at work, and how far it was from its setpoint."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -18,6 +19,7 @@ class Tracking:
 
     `error` (r - y) and `setpoint` (r less its first value) are bridged by straight lines outside the active rows.
     `resolution` is the smallest change of y that means anything. `frozen` means that u moved and y never did.
+    `start` is the number of the first row in a longer record, whose blocks `means` keeps to.
     """
 
     good: Flags
@@ -27,6 +29,7 @@ class Tracking:
     setpoint: Array
     resolution: float = 0.0
     frozen: bool = False
+    start: int = 0
     _integrals: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
@@ -40,10 +43,18 @@ class Tracking:
         """The `block_means` of one signal. Its integral is kept, since many widths are tried."""
         if signal not in self._integrals:
             self._integrals[signal] = _integral(getattr(self, signal))
-        return _block_means(self._integrals[signal], width)
+        return _block_means(self._integrals[signal], width, self.start)
+
+    def since(self, row: int) -> "Tracking":
+        """From that row of the longer record on."""
+        if row <= self.start:
+            return self
+        rows = slice(row - self.start, None)
+        flags = self.good[rows], self.active[rows], self.saturated[rows]
+        return Tracking(*flags, self.error[rows], self.setpoint[rows], self.resolution, self.frozen, row)
 
 
-def track(data: LoopData, output_limits: tuple[float, float] | None) -> Tracking:
+def track(data: LoopData, output_limits: tuple[float, float] | None, start: int = 0) -> Tracking:
     """Without a setpoint there is no error, so no row is active."""
     setpoint = np.full(len(data), np.nan) if data.r is None else data.r
     good = (np.abs(data.u) < LARGEST_VALUE) & (np.abs(data.y) < LARGEST_VALUE)
@@ -52,17 +63,20 @@ def track(data: LoopData, output_limits: tuple[float, float] | None) -> Tracking
         active &= data.auto > 0.5
     saturated = active & at_limit(data.u, output_limits)
     if not active.any():
-        return Tracking(good, active, saturated, np.zeros(len(data)), np.zeros(len(data)))
+        return Tracking(good, active, saturated, np.zeros(len(data)), np.zeros(len(data)), start=start)
     rows, y, r = np.flatnonzero(active), data.y[active], setpoint[active]
     every_row = np.arange(len(data))
     error, setpoint = np.interp(every_row, rows, r - y), np.interp(every_row, rows, r - r[0])
     frozen = bool(len(y) >= FROZEN_ROWS and np.ptp(y) == 0 and np.ptp(data.u[active]) > 0)
-    return Tracking(good, active, saturated, error, setpoint, _resolution(y), frozen)
+    return Tracking(good, active, saturated, error, setpoint, _resolution(y), frozen, start)
 
 
-def block_means(values: Array | Flags, width: float) -> Array:
-    """The means of consecutive blocks of `width` samples, which need not be a whole number."""
-    return _block_means(_integral(values), width)
+def block_means(values: Array | Flags, width: float, start: int = 0) -> Array:
+    """The means of consecutive blocks of `width` samples, which need not be a whole number.
+
+    The blocks are counted from `start` samples before the first value, and only whole ones are given.
+    """
+    return _block_means(_integral(values), width, start)
 
 
 def _integral(values: Array | Flags) -> Array:
@@ -70,8 +84,8 @@ def _integral(values: Array | Flags) -> Array:
     return np.cumsum(np.concatenate([[0.0], values, [0.0]]))
 
 
-def _block_means(integral: Array, width: float) -> Array:
-    edges = np.arange(int((len(integral) - 2) / width) + 1) * width
+def _block_means(integral: Array, width: float, start: int) -> Array:
+    edges = np.arange(math.ceil(start / width), int((start + len(integral) - 2) / width) + 1) * width - start
     rows = edges.astype(int)
     at_edges = integral[rows] + (edges - rows) * (integral[rows + 1] - integral[rows])
     means: Array = (at_edges[1:] - at_edges[:-1]) / width

@@ -1,19 +1,20 @@
 """Decides whether new gains stay."""
 
+import math
 from functools import partial
 
 import numpy as np
 
 from vrft_agent.tuning.health.tracking import Tracking, track
 from vrft_agent.tuning.terms.controller import Pid
-from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.data import Flags, LoopData
 from vrft_agent.tuning.terms.verdict import Performance, Verdict
 from vrft_agent.tuning.terms.wording import duration_text, number_text
 from vrft_agent.tuning.watch.expectation import Expectation, expect
 from vrft_agent.tuning.watch.judgement import Judgement, StepFigures
 from vrft_agent.tuning.watch.runaway import runs_away
-from vrft_agent.tuning.watch.steps import find_steps
-from vrft_agent.tuning.watch.swing import Swing, find_swing
+from vrft_agent.tuning.watch.steps import Steps, find_steps
+from vrft_agent.tuning.watch.swing import Swing, baseline, find_swing, rows_needed
 
 WATCH_PERIODS = 8.0  # Crossover periods: twice what it takes to see a sustained swing at that period.
 WATCH_SETTLING_TIMES = 5.0
@@ -54,43 +55,93 @@ def judge(
     output_limits: tuple[float, float] | None = None,
     duration: float | None = None,
 ) -> Judgement:
-    """Judge all the data since the change against those that led up to it, which may be empty.
+    """Judge all the data since the change at once."""
+    return Watch(before, verdict, output_limits, duration).judge(after)
 
-    `duration`, in seconds, replaces `watch_time`. Nothing is kept between calls.
+
+class Watch:
+    """Judges the rows since the change as they come, against those that led up to it, which may be none.
+
+    `duration`, in seconds, replaces `watch_time`. Of older rows only the count and the steps are kept, so a look costs
+    the same however long the watch has lasted.
     """
-    expectation, sample_time = expect(verdict), verdict.sample_time
-    old, new = track(before, output_limits), track(after, output_limits)
-    watched = float((new.active & ~new.saturated).sum()) * sample_time
-    progress = watched / (duration or watch_time(verdict))
-    steps = find_steps(new, expectation)
-    was, now = find_steps(old, expectation).typical(sample_time), steps.typical(sample_time)
-    say = partial(Judgement, progress=min(progress, 1.0), before=was, after=now)
 
-    swing = find_swing(old, new, expectation)
-    kind = swing.kind if swing else None
-    if swing and kind in ("growing", "sustained"):
-        return say(decision="roll_back", message=_swing_message(swing, expectation, sample_time))
-    if runs_away(new, expectation):
-        return say(decision="roll_back", message="The error ran away, growing faster and faster.")
-    worse = [_clearly_worse(step, verdict, was) for step in steps.each(sample_time)[-2:]]
-    if all(worse) and steps.last_two_agree():
-        last = steps.each(sample_time)[-1]
-        return say(
-            decision="roll_back", message=f"Two setpoint steps were clearly worse. {_figures(verdict, was, last)}"
-        )
+    def __init__(
+        self,
+        before: LoopData,
+        verdict: Verdict,
+        output_limits: tuple[float, float] | None = None,
+        duration: float | None = None,
+    ) -> None:
+        self._verdict, self._limits, self._duration = verdict, output_limits, duration or watch_time(verdict)
+        self._expectation = expectation = expect(verdict)
+        old = track(before, output_limits)
+        self._baseline = baseline(old, expectation)
+        self._was = find_steps(old, expectation, verdict.sample_time).typical()
+        self._memory = math.ceil(max(rows_needed(expectation), 2 * expectation.horizon, MAX_EXTENSION * MIN_WATCH))
+        self._recent = np.empty((4, 0))  # r, u, y and auto
+        self._seen = self._counted = 0
+        self._steps = Steps([], unfinished=False)
+        self._old_swing = False
+        self._last: Judgement | None = None
 
-    if pause := _pause(new):
-        return say(decision="watch", message=f"The watch is paused: {pause}.")
-    if progress < 1:
-        return say(decision="watch", message=f"Nothing wrong in the first {duration_text(watched)}.")
-    if progress < MAX_EXTENSION and (kind == "starting" or (steps.unfinished and now is None) or any(worse[-1:])):
-        return say(decision="watch", message="Watching for longer, to see how the last move ends.")
-    message = f"No new oscillation in {duration_text(watched)}. {_figures(verdict, was, now)}"
-    if kind == "old":
-        message += " An oscillation from before the change goes on: look for its cause."
-    if any(worse[-1:]):
-        message += " The last step was clearly worse, which a load could explain: look at the trend."
-    return say(decision="confirm", message=message)
+    def judge(self, rows: LoopData) -> Judgement:
+        """Take the rows that have come since the last call. Once it has asked for the old gains, it keeps asking."""
+        if self._last and self._last.decision == "roll_back":
+            return self._last
+        r = np.full(len(rows), np.nan) if rows.r is None else rows.r
+        auto = np.ones(len(rows)) if rows.auto is None else rows.auto
+        kept = self._recent[:, -self._memory :]
+        r, u, y, auto = self._recent = np.hstack([kept, [r, rows.u, rows.y, auto]])
+        recent = track(LoopData(r=r, u=u, y=y, auto=auto), self._limits, start=self._seen - kept.shape[1])
+        swing = find_swing(self._baseline, recent, self._seen, self._expectation)
+        self._steps = find_steps(recent, self._expectation, self._verdict.sample_time, self._steps, self._seen)
+        self._old_swing |= swing is not None and swing.kind == "old"
+        self._counted += int(_counts(recent.since(self._seen)).sum())
+        self._seen += len(rows)
+        self._last = self._decide(recent, swing)
+        return self._last
+
+    def counts(self, rows: LoopData) -> Flags:
+        """Which of these rows count toward the watch."""
+        return _counts(track(rows, self._limits))
+
+    def progress(self, rows: int) -> float:
+        """The share of the watch that so many such rows make."""
+        return rows * self._verdict.sample_time / self._duration
+
+    def _decide(self, recent: Tracking, swing: Swing | None) -> Judgement:
+        verdict, expectation, steps = self._verdict, self._expectation, self._steps
+        watched, progress = self._counted * verdict.sample_time, self.progress(self._counted)
+        was, now = self._was, steps.typical()
+        say = partial(Judgement, progress=min(progress, 1.0), before=was, after=now)
+
+        kind = swing.kind if swing else None
+        if swing and kind in ("growing", "sustained"):
+            return say(decision="roll_back", message=_swing_message(swing, expectation, verdict.sample_time))
+        if runs_away(recent, expectation):
+            return say(decision="roll_back", message="The error ran away, growing faster and faster.")
+        worse = [_clearly_worse(step.figures, verdict, was) for step in steps.clean[-2:]]
+        if all(worse) and steps.last_two_agree():
+            figures = _figures(verdict, was, steps.clean[-1].figures)
+            return say(decision="roll_back", message=f"Two setpoint steps were clearly worse. {figures}")
+
+        if pause := _pause(recent):
+            return say(decision="watch", message=f"The watch is paused: {pause}.")
+        if progress < 1:
+            return say(decision="watch", message=f"Nothing wrong in the first {duration_text(watched)}.")
+        if progress < MAX_EXTENSION and (kind == "starting" or (steps.unfinished and now is None) or any(worse[-1:])):
+            return say(decision="watch", message="Watching for longer, to see how the last move ends.")
+        message = f"No new oscillation in {duration_text(watched)}. {_figures(verdict, was, now)}"
+        if self._old_swing:
+            message += " An oscillation from before the change goes on: look for its cause."
+        if any(worse[-1:]):
+            message += " The last step was clearly worse, which a load could explain: look at the trend."
+        return say(decision="confirm", message=message)
+
+
+def _counts(tracking: Tracking) -> Flags:
+    return tracking.active & ~tracking.saturated
 
 
 def _pause(tracking: Tracking) -> str | None:

@@ -40,7 +40,7 @@ def _accelerates(after: Tracking, expectation: Expectation) -> bool:
 
 def _explodes(after: Tracking, expectation: Expectation) -> bool:
     """Whether the error multiplied too fast for a sine to fit it, with no output limit to stop it."""
-    size = block_means(np.abs(after.error), max(2.0, expectation.period / EXPLOSION_BLOCKS))
+    size = block_means(np.abs(after.error), max(2.0, expectation.period / EXPLOSION_BLOCKS), after.start)
     multiplies = size[1:] > EXPLOSION_GROWTH * np.maximum(size[:-1], after.resolution)
     return _has_run(multiplies, EXPLOSION_BLOCKS)
 

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from vrft_agent.tuning.health.cycles import POINTS, SUSTAINED_WINDOWS, Cycles, Indices, fit_cycles, trial_periods
+from vrft_agent.tuning.health.cycles import HALF, POINTS, SUSTAINED_WINDOWS, Cycles, Indices, fit_cycles, trial_periods
 from vrft_agent.tuning.health.tracking import Tracking
-from vrft_agent.tuning.terms.data import Flags
+from vrft_agent.tuning.terms.data import Array, Flags
 from vrft_agent.tuning.watch.expectation import Expectation
 
 Kind = Literal["growing", "sustained", "starting", "old"]
@@ -25,6 +25,8 @@ RING_DECAY_RATIO = 0.9  # A cycle. A plant with a damping ratio as low as 0.02 r
 ABOVE_BACKGROUND = 5.0  # Times the median amplitude: Gaussian noise gets there in one window of 30 million.
 ABOVE_OLD_SWING = 2.0  # Times the amplitude of a swing from before the change.
 ABOVE_NOISE = 1.5  # Times the deviation of the measurement noise. A smaller swing is not seen on a trend.
+BACKGROUND_CYCLES = 64  # Their median amplitude is good to a tenth, so earlier ones are not fitted again.
+FEWEST_BACKGROUND_CYCLES = 8  # At the longest period. That is more than a whole watch of the usual length has.
 
 
 @dataclass(frozen=True)
@@ -40,61 +42,106 @@ class Swing:
     clipped: bool
 
 
-def find_swing(before: Tracking, after: Tracking, expectation: Expectation) -> Swing | None:
-    """The largest new swing; failing that a starting one; failing that one that was there before the change."""
+@dataclass(frozen=True, eq=False)
+class Baseline:
+    """How the loop swung before the change: its `noise` if known, and a background for each of the trial `periods`.
+
+    `swing` is the amplitude of the largest sustained swing, and `clipped` says whether any reached the output limits.
+    """
+
+    periods: Array
+    backgrounds: tuple[float, ...]
+    noise: float | None
+    swing: float
+    clipped: bool
+
+
+def baseline(before: Tracking, expectation: Expectation) -> Baseline:
     periods = trial_periods(expectation.shortest, expectation.longest)
-    noise = (before if before.active.sum() > 2 else after).noise
-    fits = (fit_cycles(after, float(period)) for period in periods)
-    swings = [swing for cycles in fits for swing in _swings(cycles, after, noise, expectation.settling)]
-    if not swings:
-        return None
-    earlier = [fit_cycles(before, float(period)) for period in periods]
-    old_swing = max(_old_swing(cycles) for cycles in earlier)
-    old_clipped = any(_clipped(cycles, cycles.sustained(), before).any() for cycles in earlier)
+    backgrounds, swing, clipped = [], 0.0, False
+    for period in periods.tolist():
+        cycles = fit_cycles(before, period)
+        trains = cycles.sustained()
+        backgrounds.append(_background(cycles))
+        swing = max(swing, float(np.median(cycles.amplitude(trains), axis=1).max(initial=0.0)))
+        clipped |= bool(_clipped(cycles, trains, before).any())
+    return Baseline(periods, tuple(backgrounds), before.noise if before.active.sum() > 2 else None, swing, clipped)
+
+
+def rows_needed(expectation: Expectation) -> int:
+    """How many of the rows that it has seen `find_swing` must be shown again."""
+    return _reach(max(expectation.longest, POINTS), FEWEST_BACKGROUND_CYCLES)
+
+
+def find_swing(before: Baseline, after: Tracking, seen: int, expectation: Expectation) -> Swing | None:
+    """The largest new swing; failing that a starting one; failing that one that was there before the change.
+
+    Swings that had ended by row `seen` have been judged already.
+    """
+    noise = after.noise if before.noise is None else before.noise
+    swings = [
+        swing
+        for period in before.periods.tolist()
+        for swing in _swings(after, seen, period, noise, expectation.settling)
+    ]
 
     def is_new(swing: Swing) -> bool:
-        if swing.kind == "sustained" and swing.clipped and not swing.brief and not old_clipped:
+        if swing.kind == "sustained" and swing.clipped and not swing.brief and not before.clipped:
             return True  # the limits keep it small, however unstable the loop is
-        background = _background(earlier[int(np.abs(periods - swing.period).argmin())]) if swing.brief else 0.0
+        background = before.backgrounds[np.abs(before.periods - swing.period).argmin()] if swing.brief else 0.0
         expected = max(1.0, float(np.interp(swing.period, expectation.periods, expectation.amplification)))
-        return swing.amplitude > expected * max(ABOVE_BACKGROUND * background, ABOVE_OLD_SWING * old_swing)
+        return swing.amplitude > expected * max(ABOVE_BACKGROUND * background, ABOVE_OLD_SWING * before.swing)
 
     if new := list(filter(is_new, swings)):
         return max(new, key=lambda swing: (swing.kind != "starting", swing.amplitude))
     return next((replace(swing, kind="old") for swing in swings if swing.kind == "sustained" and not swing.brief), None)
 
 
-def _swings(cycles: Cycles, after: Tracking, noise: float, settling: float) -> Iterator[Swing]:
-    """The largest train of each sort, where it stands out from the noise and from what came before it."""
+def _swings(after: Tracking, seen: int, period: float, noise: float, settling: float) -> Iterator[Swing]:
+    """The largest new train of each sort, where it stands out from the noise and from what came before it."""
+    unseen = after.start + len(after.error) - seen
+    after = after.since(seen - _reach(period, BACKGROUND_CYCLES))
+    cycles = fit_cycles(after, period)
+    first_new = len(cycles.fundamental) - math.ceil(unseen * POINTS / period) - POINTS
     white_background = 1.67 * noise / np.sqrt(cycles.period)  # The median amplitude of a sine fitted to white noise.
-    for kind, trains in _trains(cycles, after, settling):
+    for kind, trains in _trains(cycles, first_new, after, settling):
         if not len(trains):
             continue
         amplitudes = cycles.amplitude(trains)
         sizes = np.median(amplitudes, axis=1) if kind == "sustained" else amplitudes[:, -1]
         train, size = trains[sizes.argmax()], float(sizes.max())
-        brief = kind != "starting" and len(train) < _long(cycles)
+        brief = kind != "starting" and len(train) < _long(cycles.period)
         background = max(white_background, _background(cycles, until=train[0] - POINTS) if brief else 0.0)
         if size > max(ABOVE_NOISE * noise, ABOVE_BACKGROUND * background):
             yield Swing(kind, cycles.true_period(train), size, brief, bool(_clipped(cycles, train[None], after)[0]))
 
 
-def _trains(cycles: Cycles, after: Tracking, settling: float) -> Iterator[tuple[Kind, Indices]]:
-    starting = cycles.trains(STARTING_WINDOWS)
-    if not len(starting):
+def _trains(cycles: Cycles, first_new: int, after: Tracking, settling: float) -> Iterator[tuple[Kind, Indices]]:
+    """Those that end in window `first_new` or later."""
+
+    def new(trains: Indices) -> Indices:
+        return trains[np.searchsorted(trains[:, -1], first_new) :]
+
+    if not cycles.swinging[max(first_new, 0) :].any() or not len(starting := new(cycles.trains(STARTING_WINDOWS))):
         return
     yield "starting", starting[starting[:, -1] >= len(cycles.fundamental) - POINTS]
-    trains = cycles.trains(GROWING_WINDOWS)
+    if not len(trains := new(cycles.trains(GROWING_WINDOWS))):
+        return
     rates = np.diff(np.log(cycles.amplitude(trains)))
     yield "growing", trains[rates.min(axis=1) > np.maximum(np.log(MIN_GROWTH), rates.max(axis=1) / EVEN_GROWTH)]
-    for length in (SUSTAINED_WINDOWS, _long(cycles)):
-        trains = cycles.sustained(length)
-        yield "sustained", trains[_made_by_the_loop(cycles, trains, after, settling)]
+    for length in (SUSTAINED_WINDOWS, _long(cycles.period)):
+        if len(trains := new(cycles.sustained(length))):
+            yield "sustained", trains[_made_by_the_loop(cycles, trains, after, settling)]
 
 
-def _long(cycles: Cycles) -> int:
+def _reach(period: float, background_cycles: int) -> int:
+    """The rows of the longest train, with a cycle after it and so many before it."""
+    return math.ceil(period * (_long(period) * HALF / POINTS + 2 + background_cycles))
+
+
+def _long(period: float) -> int:
     """The windows in a train that no noise imitates. It takes more where a window holds few samples."""
-    return LONG_WINDOWS * math.ceil(POINTS / cycles.period)
+    return LONG_WINDOWS * math.ceil(POINTS / period)
 
 
 def _made_by_the_loop(cycles: Cycles, trains: Indices, after: Tracking, settling: float) -> Flags:
@@ -116,7 +163,3 @@ def _background(cycles: Cycles, until: int | None = None) -> float:
     """The median amplitude at this period, up to a window."""
     windows = np.flatnonzero(cycles.free[: None if until is None else max(until, 0)])
     return float(np.median(cycles.amplitude(windows))) if len(windows) else 0.0
-
-
-def _old_swing(cycles: Cycles) -> float:
-    return float(np.median(cycles.amplitude(cycles.sustained()), axis=1).max(initial=0.0))
