@@ -37,7 +37,12 @@ def tuned_runtime() -> Iterator[None]:
 
 
 def give_back_memory() -> None:
-    """Old garbage would otherwise wait for hours, and glibc keeps what is freed in the middle of its heap."""
+    """Old garbage would otherwise wait for hours."""
     gc.collect()
+    trim_heap()
+
+
+def trim_heap() -> None:
+    """glibc keeps what is freed in the middle of its heap."""
     if _GLIBC:
         _GLIBC.malloc_trim(0)

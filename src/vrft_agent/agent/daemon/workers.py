@@ -13,6 +13,7 @@ from contextlib import suppress
 from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar, cast
 
+from vrft_agent.agent.daemon.runtime import trim_heap
 from vrft_agent.errors import VrftError
 
 T = TypeVar("T")
@@ -116,6 +117,7 @@ def _serve(pipe: Any) -> None:
     with suppress(EOFError, OSError):
         while True:
             pipe.send(_answer(*pipe.recv()))
+            trim_heap()  # or each design would leave up to 60 MB behind, by the luck of where its arrays lay
 
 
 def _answer(function: Callable[..., object], arguments: tuple[object, ...]) -> tuple[str | None, object]:
