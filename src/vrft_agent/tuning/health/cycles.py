@@ -5,6 +5,7 @@ a period apart, whose sines fit well and continue each other. Each window stands
 swings that come and go spoil only the windows that they touch.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache
 
@@ -93,18 +94,39 @@ def fit_cycles(tracking: Tracking, period: float) -> Cycles:
     """Fit a sine of `period` samples in every window."""
     width = period / POINTS
     error = _windows(tracking.means("error", width))
-    fundamental = _harmonic(error, 1)
-    amplitude = np.abs(fundamental)
-    free = np.ones(len(amplitude), bool)
+    fundamental, purity, slip = _sines(error, tracking.resolution)
+    free = np.ones(len(fundamental), bool)
     if not tracking.active.all():
         free &= _windows(tracking.means("active", width)).mean(axis=0) >= MIN_ACTIVE
     if tracking.setpoint.any():
         setpoint = _windows(tracking.means("setpoint", width))
-        free &= np.abs(_harmonic(setpoint, 1)) <= MAX_DRIVE * amplitude
-    visible = amplitude > tracking.resolution
-    purity = np.where(visible, amplitude * _SMOOTHING, 0.0) ** 2 / 2 / np.maximum(error.var(axis=0), 1e-300)
-    slip = np.angle(-fundamental[HALF:] * fundamental[:-HALF].conj())
+        free &= np.abs(_harmonic(setpoint, 1)) <= MAX_DRIVE * np.abs(fundamental)
     return Cycles(period, error, fundamental, purity, free, free & (purity >= MIN_PURITY), slip)
+
+
+def any_train(tracking: Tracking, periods: Array, starts: Array, length: int, amplitudes: Array) -> Flags:
+    """For each period, whether the rows from its start on may hold a train with a window above its amplitude.
+
+    It is one fit for all the periods, and misses no train that `fit_cycles` finds: it takes every window to be free.
+    """
+    means, owners = tracking.error_means(periods / POINTS, starts)
+    error = _windows(means)
+    fundamental, purity, slip = _sines(error, tracking.resolution)
+    swinging = purity >= MIN_PURITY
+    trains = Cycles(math.nan, error, fundamental, purity, np.ones_like(swinging), swinging, slip).trains(length)
+    owners = owners[trains[:, 0]]
+    found = np.zeros(len(periods), bool)
+    found[owners[np.abs(fundamental[trains]).max(axis=1) > amplitudes[owners]]] = True
+    return found
+
+
+def _sines(error: Array, resolution: float) -> tuple[Spectrum, Array, Array]:
+    """The fundamental, purity and slip of each window."""
+    fundamental = _harmonic(error, 1)
+    amplitude = np.abs(fundamental)
+    visible = np.where(amplitude > resolution, amplitude * _SMOOTHING, 0.0)
+    purity = visible**2 / 2 / np.maximum(error.var(axis=0), 1e-300)
+    return fundamental, purity, np.angle(-fundamental[HALF:] * fundamental[:-HALF].conj())
 
 
 def _windows(points: Array) -> Array:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
 from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array, Flags, LoopData, at_limit
 
@@ -41,9 +42,22 @@ class Tracking:
 
     def means(self, signal: Literal["error", "setpoint", "active", "saturated"], width: float) -> Array:
         """The `block_means` of one signal. Its integral is kept, since many widths are tried."""
+        return _block_means(self._integral(signal), width, self.start)
+
+    def error_means(self, widths: Array, starts: Array) -> tuple[Array, NDArray[np.intp]]:
+        """The error's `means` at each width from its start on, end to end, and the number of the width for each."""
+        firsts = np.ceil(np.maximum(starts, self.start) / widths)
+        counts = np.maximum(np.floor((self.start + len(self.error)) / widths) + 1 - firsts, 0).astype(np.intp)
+        owners = np.repeat(np.arange(len(widths)), counts)
+        blocks = np.arange(len(owners)) + (firsts - np.cumsum(counts) + counts)[owners]
+        sums = np.diff(_at(self._integral("error"), blocks * widths[owners] - self.start))
+        within = owners[1:] == owners[:-1]
+        return (sums / widths[owners[1:]])[within], owners[1:][within]
+
+    def _integral(self, signal: str) -> Array:
         if signal not in self._integrals:
             self._integrals[signal] = _integral(getattr(self, signal))
-        return _block_means(self._integrals[signal], width, self.start)
+        return self._integrals[signal]
 
     def since(self, row: int) -> "Tracking":
         """From that row of the longer record on."""
@@ -86,10 +100,15 @@ def _integral(values: Array | Flags) -> Array:
 
 def _block_means(integral: Array, width: float, start: int) -> Array:
     edges = np.arange(math.ceil(start / width), int((start + len(integral) - 2) / width) + 1) * width - start
-    rows = edges.astype(int)
-    at_edges = integral[rows] + (edges - rows) * (integral[rows + 1] - integral[rows])
+    at_edges = _at(integral, edges)
     means: Array = (at_edges[1:] - at_edges[:-1]) / width
     return means
+
+
+def _at(integral: Array, edges: Array) -> Array:
+    rows = edges.astype(int)
+    values: Array = integral[rows] + (edges - rows) * (integral[rows + 1] - integral[rows])
+    return values
 
 
 def _resolution(y: Array) -> float:

@@ -7,7 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from vrft_agent.tuning.health.cycles import HALF, POINTS, SUSTAINED_WINDOWS, Cycles, Indices, fit_cycles, trial_periods
+from vrft_agent.tuning.health.cycles import (
+    HALF,
+    POINTS,
+    SUSTAINED_WINDOWS,
+    Cycles,
+    Indices,
+    any_train,
+    fit_cycles,
+    trial_periods,
+)
 from vrft_agent.tuning.health.tracking import Tracking
 from vrft_agent.tuning.terms.data import Array, Flags
 from vrft_agent.tuning.watch.expectation import Expectation
@@ -26,6 +35,7 @@ ABOVE_BACKGROUND = 5.0  # Times the median amplitude: Gaussian noise gets there 
 ABOVE_OLD_SWING = 2.0  # Times the amplitude of a swing from before the change.
 ABOVE_NOISE = 1.5  # Times the deviation of the measurement noise. A smaller swing is not seen on a trend.
 BACKGROUND_CYCLES = 64  # Their median amplitude is good to a tenth, so earlier ones are not fitted again.
+MOST_SIFTED = 500  # New cycles of the shortest period. With more, one fit for all periods would take much memory.
 FEWEST_BACKGROUND_CYCLES = 8  # At the longest period. That is more than a whole watch of the usual length has.
 
 
@@ -79,11 +89,8 @@ def find_swing(before: Baseline, after: Tracking, seen: int, expectation: Expect
     Swings that had ended by row `seen` have been judged already.
     """
     noise = after.noise if before.noise is None else before.noise
-    swings = [
-        swing
-        for period in before.periods.tolist()
-        for swing in _swings(after, seen, period, noise, expectation.settling)
-    ]
+    periods = _worth_a_fit(before.periods, after, seen, noise).tolist()
+    swings = [swing for period in periods for swing in _swings(after, seen, period, noise, expectation.settling)]
 
     def is_new(swing: Swing) -> bool:
         if swing.kind == "sustained" and swing.clipped and not swing.brief and not before.clipped:
@@ -97,13 +104,26 @@ def find_swing(before: Baseline, after: Tracking, seen: int, expectation: Expect
     return next((replace(swing, kind="old") for swing in swings if swing.kind == "sustained" and not swing.brief), None)
 
 
+def _worth_a_fit(periods: Array, after: Tracking, seen: int, noise: float) -> Array:
+    """Leaves out the periods at which no new swing can be: in most looks at a sound loop, all of them."""
+    if after.start + len(after.error) - seen > MOST_SIFTED * periods.min(initial=math.inf):
+        return periods
+    starts = np.array([seen - _reach(period, 0) for period in periods.tolist()], float)
+    return periods[any_train(after, periods, starts, STARTING_WINDOWS, _smallest(periods, noise))]
+
+
+def _smallest(period: Array | float, noise: float) -> Array:
+    """The amplitude that stands out from white noise."""
+    white_background = 1.67 * noise / np.sqrt(period)  # The median amplitude of a sine fitted to it.
+    return np.asarray(np.maximum(ABOVE_NOISE * noise, ABOVE_BACKGROUND * white_background))
+
+
 def _swings(after: Tracking, seen: int, period: float, noise: float, settling: float) -> Iterator[Swing]:
     """The largest new train of each sort, where it stands out from the noise and from what came before it."""
     unseen = after.start + len(after.error) - seen
     after = after.since(seen - _reach(period, BACKGROUND_CYCLES))
     cycles = fit_cycles(after, period)
     first_new = len(cycles.fundamental) - math.ceil(unseen * POINTS / period) - POINTS
-    white_background = 1.67 * noise / np.sqrt(cycles.period)  # The median amplitude of a sine fitted to white noise.
     for kind, trains in _trains(cycles, first_new, after, settling):
         if not len(trains):
             continue
@@ -111,8 +131,8 @@ def _swings(after: Tracking, seen: int, period: float, noise: float, settling: f
         sizes = np.median(amplitudes, axis=1) if kind == "sustained" else amplitudes[:, -1]
         train, size = trains[sizes.argmax()], float(sizes.max())
         brief = kind != "starting" and len(train) < _long(cycles.period)
-        background = max(white_background, _background(cycles, until=train[0] - POINTS) if brief else 0.0)
-        if size > max(ABOVE_NOISE * noise, ABOVE_BACKGROUND * background):
+        background = _background(cycles, until=train[0] - POINTS) if brief else 0.0
+        if size > max(float(_smallest(period, noise)), ABOVE_BACKGROUND * background):
             yield Swing(kind, cycles.true_period(train), size, brief, bool(_clipped(cycles, train[None], after)[0]))
 
 
@@ -122,7 +142,7 @@ def _trains(cycles: Cycles, first_new: int, after: Tracking, settling: float) ->
     def new(trains: Indices) -> Indices:
         return trains[np.searchsorted(trains[:, -1], first_new) :]
 
-    if not cycles.swinging[max(first_new, 0) :].any() or not len(starting := new(cycles.trains(STARTING_WINDOWS))):
+    if not len(starting := new(cycles.trains(STARTING_WINDOWS))):
         return
     yield "starting", starting[starting[:, -1] >= len(cycles.fundamental) - POINTS]
     if not len(trains := new(cycles.trains(GROWING_WINDOWS))):
