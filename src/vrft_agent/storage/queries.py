@@ -1,6 +1,7 @@
 """The questions that more than one part of the agent asks."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Collection, Sequence
 from typing import TypeVar
 
 from sqlalchemy import ColumnElement, func, or_, select
@@ -16,11 +17,12 @@ from vrft_agent.storage.models import (
     FormerName,
     Proposal,
     ProposalState,
+    Summary,
     Tuning,
     Write,
 )
 
-OfLoop = TypeVar("OfLoop", Tuning, Batch, Design, Proposal, Write, Experiment)
+OfLoop = TypeVar("OfLoop", Tuning, Batch, Design, Proposal, Write, Experiment, Summary)
 Numbered = TypeVar("Numbered", Batch, Proposal, Experiment)
 
 # SQLite cannot even compare with a larger integer.
@@ -46,6 +48,13 @@ def newest(session: Session, table: type[OfLoop], loop: str, *where: ColumnEleme
 def newest_of_each_loop(session: Session, table: type[OfLoop]) -> dict[str, OfLoop]:
     ids = select(func.max(table.id)).group_by(table.loop)
     return {row.loop: row for row in session.scalars(select(table).where(table.id.in_(ids)))}
+
+
+def is_newest(table: type[OfLoop], loops: Collection[str], *where: ColumnElement[bool]) -> ColumnElement[bool]:
+    """One seek in the index for each loop. Grouping by loop would read the whole index, and so the whole history."""
+    names = func.json_each(json.dumps(list(loops))).table_valued("value")
+    last = select(table.id).where(table.loop == names.c.value, *where).order_by(table.id.desc()).limit(1)
+    return table.id.in_(select(last.correlate(names).scalar_subquery()).select_from(names))
 
 
 def open_batches(session: Session) -> dict[str, Batch]:

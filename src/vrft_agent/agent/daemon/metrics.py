@@ -1,48 +1,25 @@
 """The Prometheus metrics. Labels take only configured names and fixed words, so their number is bounded."""
 
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.registry import Collector
-from sqlalchemy import func, select
-from sqlalchemy.orm import Session
 
+from vrft_agent.agent.daemon.stored_state import FORECASTS, HEALTH, Forecasts, StoredState, read_state
 from vrft_agent.agent.encoding.version import VERSION
-from vrft_agent.agent.lifecycle.experiments.states import state_at
 from vrft_agent.agent.loops.live import LiveLoop
-from vrft_agent.agent.views.standings import Standing, last_healths, standings
 from vrft_agent.connectors.opcua.events import LinkStatus
 from vrft_agent.storage.database import Database, StorageError
-from vrft_agent.storage.models import AuditEntry, Design, Proposal, ProposalState
-from vrft_agent.storage.queries import alarmed_tunings, queue_length
-from vrft_agent.tuning.health.figures import Health
+from vrft_agent.storage.models import AuditEntry, Design, ProposalState
 
 _DESIGN_BUCKETS = (0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60, 300)
 _WRITE_RESULTS = ("applied", "failed", "rolled_back", "rollback_failed")
 
 _TEST_RESULTS = ("done", "aborted")
-
-_HEALTH: dict[str, tuple[str, Callable[[Health], float | None]]] = {
-    "auto_ratio": ("Share of the time in automatic", lambda h: h.time_in_auto),
-    "saturated_ratio": ("Share of the time with the output at a limit", lambda h: h.time_saturated),
-    "harris_index": ("Least possible variance over actual variance", lambda h: h.harris_index),
-    "oscillation_period_seconds": ("Period, or 0 without one", lambda h: h.oscillation.period if h.oscillation else 0),
-    "stiction": ("1 if the valve shows signs of sticking", lambda h: float(bool(h.stiction))),
-    "mean_absolute_error": ("IAE over duration, in units of y", lambda h: h.iae and h.iae / h.duration),
-    "valve_travel_rate": ("Output travel each second", lambda h: h.valve_travel and h.valve_travel / h.duration),
-}
-_FORECASTS = {
-    "vrft_predicted_improvement_ratio": ("Predicted fall in IAE", ("prediction", "improvement", "value")),
-    "vrft_predicted_peak_sensitivity": (
-        "Predicted peak of 1/(1+CG)",
-        ("prediction", "new", "peak_sensitivity", "value"),
-    ),
-    "vrft_certificate_margin": ("Distance from the uncertainty tube to -1", ("certificate", "margin")),
-}
 
 
 @dataclass(frozen=True)
@@ -137,17 +114,20 @@ class StateCollector(Collector):
         self, database: Database, loops: Mapping[str, LiveLoop], links: Callable[[], Mapping[str, LinkStatus]]
     ) -> None:
         self._database, self.loops, self._links = database, loops, links
-        self._forecasts: dict[int, dict[str, float | None]] = {}
+        self._forecasts: dict[int, Forecasts] = {}
 
     def collect(self) -> Iterator[Metric]:
         yield from self._link_metrics()
         yield GaugeMetricFamily("vrft_database_size_bytes", "The database on disk.", self._database.size())
+        loops = self.loops
         try:
             with self._database.reading() as session:
-                stored = list(self._stored_metrics(session, time.time()))
+                stored = read_state(session, time.time(), loops, self._forecasts)
         except StorageError:
             return
-        yield from stored
+        self._forecasts = {pending.id: pending.forecasts for pending in stored.pending.values()}
+        yield from _stored_metrics(stored, loops)
+        yield from _test_metrics(stored, loops)
 
     def _link_metrics(self) -> Iterator[Metric]:
         links = self._links()
@@ -160,64 +140,41 @@ class StateCollector(Collector):
         flowing = ((name, link.connected and name not in link.loop_problems) for name, link in sources.items())
         yield _by("loop", "vrft_loop_collecting", "1 while the loop gives good data.", flowing)
 
-    def _stored_metrics(self, session: Session, now: float) -> Iterator[Metric]:
-        loops = standings(session, now, list(self.loops))
 
-        def each(name: str, meaning: str, value: Callable[[Standing], float | None]) -> Metric:
-            return _by("loop", name, meaning, ((loop, value(standing)) for loop, standing in loops.items()))
+def _stored_metrics(stored: StoredState, loops: Collection[str]) -> Iterator[Metric]:
+    def each(name: str, meaning: str, value: Callable[[str], float | None]) -> Metric:
+        return _by("loop", name, meaning, ((loop, value(loop)) for loop in loops))
 
-        yield GaugeMetricFamily("vrft_design_queue_batches", "Batches waiting for a verdict.", queue_length(session))
-        counts = dict(session.execute(select(Proposal.state, func.count()).group_by(Proposal.state)).tuples().all())
-        yield _by("state", "vrft_proposals", "Proposals.", ((s, counts.get(s, 0)) for s in get_args(ProposalState)))
-        yield each("vrft_data_progress_ratio", "Toward enough data.", lambda s: s.progress)
-        yield each("vrft_write_in_progress", "1 until a write or rollback ends.", lambda s: s.write is not None)
-        alarms = dict.fromkeys(loops, False) | dict.fromkeys(alarmed_tunings(session), True)  # removed loops too
-        yield _by("loop", "vrft_loop_alarm", "1 while a person must act.", alarms.items())
-        meaning = "From 0 (worst) to 1 (nothing wrong), over the latest day of data."
-        yield each("vrft_loop_health_score", meaning, lambda s: s.summary.score if s.summary else None)
-        measured = last_healths(session, loops)
-        for name, (meaning, figure) in _HEALTH.items():
-            figures = ((loop, figure(health)) for loop, health in measured.items())
-            yield _by("loop", f"vrft_loop_{name}", f"{meaning}, in the last batch.", figures)
-        pending = {loop: s.proposal for loop, s in loops.items() if s.proposal and s.state == "pending"}
-        yield _by(
-            "loop", "vrft_pending_proposals", "1 while one awaits a decision.", ((n, n in pending) for n in loops)
-        )
-        yield from self._pending_metrics(now, pending)
-        yield from self._test_metrics(now, loops)
-
-    def _test_metrics(self, now: float, loops: Mapping[str, Standing]) -> Iterator[Metric]:
-        tests = {
-            name: s.test for name, s in loops.items() if s.test or (name in self.loops and self.loops[name].config.test)
-        }
-        states = {name: test and state_at(now, test) for name, test in tests.items()}
-        yield _by(
-            "loop",
-            "vrft_test_pending",
-            "1 while a test awaits a decision.",
-            ((n, s == "pending") for n, s in states.items()),
-        )
-        yield _by("loop", "vrft_test_running", "1 while a test runs.", ((n, s == "running") for n, s in states.items()))
-        unrestored = ((name, bool(test and test.displaced and test.state != "running")) for name, test in tests.items())
-        yield _by("loop", "vrft_test_unrestored", "1 while an aborted test's setpoint is not back.", unrestored)
-
-    def _pending_metrics(self, now: float, pending: Mapping[str, Proposal]) -> Iterator[Metric]:
-        ages = ((loop, max(0.0, now - proposal.created_at)) for loop, proposal in pending.items())
-        yield _by("loop", "vrft_pending_proposal_age_seconds", "How long it has waited.", ages)
-        # Unpacking hundreds of verdicts at every scrape would take a good part of a second.
-        known = self._forecasts = {p.id: self._forecasts.get(p.id) or _forecasts(p) for p in pending.values()}
-        for name, (meaning, _) in _FORECASTS.items():
-            values = ((loop, known[proposal.id][name]) for loop, proposal in pending.items())
-            yield _by("loop", name, f"{meaning}, for the pending proposal.", values)
+    yield GaugeMetricFamily("vrft_design_queue_batches", "Batches waiting for a verdict.", stored.queue)
+    counts = ((state, stored.proposals.get(state, 0)) for state in get_args(ProposalState))
+    yield _by("state", "vrft_proposals", "Proposals.", counts)
+    yield each("vrft_data_progress_ratio", "Toward enough data.", lambda loop: stored.progress.get(loop, 0.0))
+    yield each("vrft_write_in_progress", "1 until a write or rollback ends.", lambda loop: loop in stored.writing)
+    alarms = dict.fromkeys(loops, False) | dict.fromkeys(stored.alarmed, True)  # removed loops too
+    yield _by("loop", "vrft_loop_alarm", "1 while a person must act.", alarms.items())
+    meaning = "From 0 (worst) to 1 (nothing wrong), over the latest day of data."
+    yield each("vrft_loop_health_score", meaning, stored.scores.get)
+    for name, (meaning, _) in HEALTH.items():
+        yield each(f"vrft_loop_{name}", f"{meaning}, in the last batch.", stored.health[name].get)
+    yield each("vrft_pending_proposals", "1 while one awaits a decision.", lambda loop: loop in stored.pending)
+    ages = ((loop, pending.age) for loop, pending in stored.pending.items())
+    yield _by("loop", "vrft_pending_proposal_age_seconds", "How long it has waited.", ages)
+    for name, (meaning, _) in FORECASTS.items():
+        values = ((loop, pending.forecasts[name]) for loop, pending in stored.pending.items())
+        yield _by("loop", name, f"{meaning}, for the pending proposal.", values)
 
 
-def _forecasts(proposal: Proposal) -> dict[str, float | None]:
-    def follow(document: object, path: tuple[str, ...]) -> float | None:
-        for key in path:
-            document = document.get(key) if isinstance(document, dict) else None
-        return document if isinstance(document, float | int) else None
-
-    return {name: follow(proposal.design.verdict, path) for name, (_, path) in _FORECASTS.items()}
+def _test_metrics(stored: StoredState, loops: Mapping[str, LiveLoop]) -> Iterator[Metric]:
+    states = {name: stored.tests.get(name) for name, loop in loops.items() if name in stored.tests or loop.config.test}
+    yield _by(
+        "loop",
+        "vrft_test_pending",
+        "1 while a test awaits a decision.",
+        ((n, s == "pending") for n, s in states.items()),
+    )
+    yield _by("loop", "vrft_test_running", "1 while a test runs.", ((n, s == "running") for n, s in states.items()))
+    unrestored = ((name, name in stored.displaced and state != "running") for name, state in states.items())
+    yield _by("loop", "vrft_test_unrestored", "1 while an aborted test's setpoint is not back.", unrestored)
 
 
 def _by(label: str, name: str, meaning: str, values: Iterable[tuple[str, float | None]]) -> Metric:
