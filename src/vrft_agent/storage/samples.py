@@ -58,13 +58,12 @@ def read_latest_rows(session: Session, sizes: Mapping[int, int]) -> dict[int, by
     tails = dict.fromkeys(sizes, b"")
     short = {batch_id for batch_id, size in sizes.items() if size > 0}
     query = select(FreshRows.batch_id, FreshRows.data).where(FreshRows.batch_id.in_(short))
-    with session.execute(query.order_by(FreshRows.id.desc()).execution_options(yield_per=16)) as newest_first:
-        for batch_id, data in newest_first:
+    most = sum(sizes[batch_id] for batch_id in short) // ROW.size  # the table has no index, so this ends the search
+    for batch_id, data in session.execute(query.order_by(FreshRows.id.desc()).limit(most)).all():
+        if batch_id in short:
             tails[batch_id] = data + tails[batch_id]
             if len(tails[batch_id]) >= sizes[batch_id]:
-                short.discard(batch_id)
-            if not short:
-                break
+                short.remove(batch_id)
     tails |= read_rows(session, short) if short else {}
     return {batch_id: tail[max(len(tail) - sizes[batch_id], 0) :] for batch_id, tail in tails.items()}
 

@@ -9,7 +9,7 @@ from sqlalchemy import update
 from tests.agent.lifecycle.test_alarms import write
 from tests.support.site import NEW, Site
 from vrft_agent.agent.daemon.inbox import Tick
-from vrft_agent.agent.daemon.watcher import Watcher
+from vrft_agent.agent.daemon.watcher import NOTE_INTERVAL, Watcher
 from vrft_agent.agent.loops.live import live_loops
 from vrft_agent.connectors.opcua.events import Quality
 from vrft_agent.storage.database import open_database
@@ -102,7 +102,8 @@ def test_many_short_looks_come_to_the_same_as_one(site, sample_time):
     with open_database(site.config.storage.path) as database:
         now = 0
         watcher = Watcher(database, live_loops(site.config), lambda _: True, lambda _: None, lambda: now)
-        for now, rows in enumerate([101, 3, 7, 6, 9, 8, 97, 33]):  # noqa: B007
+        for rows in (101, 3, 7, 6, 9, 8, 97, 33):
+            now += NOTE_INTERVAL
             rest(site, rows, output_noise=0.05 * (rows > 10))
             watcher.look()
     assert 0 < site.proposal(1)["watch"]["progress"] == look(site)["watch"]["progress"]

@@ -34,7 +34,7 @@ class Watched:
         self._reader: _Reader | None = None
         self._applied_id = proposal.applied_id
         self.interval = look_interval(self._verdict)
-        self.judged_at = -math.inf
+        self.judged_at = self.noted_at = -math.inf
 
     def judge(self, session: Session, loop: LiveLoop, proposal: Proposal) -> Judgement | None:
         """None if the loop is now sampled too slowly. Every tuning since the change has had the same gains."""

@@ -15,12 +15,15 @@ from vrft_agent.agent.lifecycle.rollbacks import note_blindness, note_judgement
 from vrft_agent.agent.lifecycle.tunings import abandon_watch
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.database import Database
-from vrft_agent.storage.models import Proposal, Tuning
+from vrft_agent.storage.models import Json, Proposal, Tuning
 from vrft_agent.storage.queries import UNDER_WATCH, newest
+from vrft_agent.tuning.watch.judgement import Judgement
 
 # A watch may go this long without a judgement on good data: seconds for a reconnection, and ticks for a slow loop.
 BLIND_SECONDS = 30.0
 BLIND_TICKS = 5
+# Progress is shown in percent, so a smaller advance is stored only after this many seconds. Each is a write to disk.
+LEAST_PROGRESS, NOTE_INTERVAL = 0.01, 10.0
 
 _PRESENT_TUNING = select(func.max(Tuning.id)).where(Tuning.loop == Proposal.loop).correlate(Proposal).scalar_subquery()
 _ALARMED = (
@@ -75,9 +78,10 @@ class Watcher:
                 if proposal_now := newest(session, Proposal, loop.name, Proposal.id == number, UNDER_WATCH):
                     reason = "The configuration was edited: the new sample_time would not show an oscillation."
                     abandon_watch(session, time.time(), proposal_now, reason)
-        elif asdict(judgement) != proposal.judgement:
+        elif _is_news(judgement, proposal.judgement, started - watched.noted_at):
             with self._database.writing() as session:
                 note_judgement(session, time.time(), loop, number, judgement)
+            watched.noted_at = started
         watched.judged_at = started
 
     def _check_sight(self, loop: LiveLoop, number: int, *, raised: bool) -> None:
@@ -89,3 +93,9 @@ class Watcher:
             why = None if sees else problem or self._doubt(loop.name) or "The loop gives no good data."
             with self._database.writing() as session:
                 note_blindness(session, time.time(), loop.name, number, why)
+
+
+def _is_news(judgement: Judgement, stored: Json | None, age: float) -> bool:
+    if stored and judgement.decision == "watch" and 0 < judgement.progress - stored["progress"] < LEAST_PROGRESS:
+        return age >= NOTE_INTERVAL
+    return asdict(judgement) != stored

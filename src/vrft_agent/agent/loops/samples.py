@@ -56,6 +56,8 @@ def join_batches(
 
 
 def _gains_by_row(batches: Sequence[Batch], lengths: Sequence[int]) -> dict[str, Array]:
+    if len(batches) < 2:
+        return {}
     stored = [batch.tuning.controller for batch in batches]
     controllers = [controller_from_json(controller) for controller in stored if controller]
     pids = [(pid.kp, pid.ti, pid.td) for pid in controllers if isinstance(pid, Pid)]
