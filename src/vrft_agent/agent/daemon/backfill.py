@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 from sqlalchemy import exists, select
@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 
 USUAL_BATCHES = 3  # of history, unless the loop says how much
 MAX_ROWS = 100_000  # bounds the memory, and the time for which the server is kept busy
+IN_HAND = 2  # loops of one PLC, of which only one is being read
 LOOK_PERIOD = 1.0  # seconds
 CHOICE_TIMEOUT = 300.0  # seconds
 
@@ -55,13 +56,13 @@ class Backfill:
         try:
             while True:
                 tasks = {plc: task for plc, task in tasks.items() if not task.done()}
-                if not tasks:
-                    self._dismiss_worker()
                 with looking.attempt():
                     idle = {name: loop for name, loop in self.waiting.items() if loop.plc not in tasks}
                     ready = await asyncio.to_thread(self._ready, idle) if idle else []
                     for plc in {loop.plc for loop in ready}:
                         tasks[plc] = asyncio.create_task(self._fill([loop for loop in ready if loop.plc == plc]))
+                if not tasks:
+                    self._dismiss_worker()
                 await asyncio.sleep(LOOK_PERIOD)
         finally:
             for task in tasks.values():
@@ -78,11 +79,16 @@ class Backfill:
             return [loops[name] for name in _with_batches(session, list(loops))]
 
     async def _fill(self, loops: Sequence[LiveLoop]) -> None:
-        for loop in loops:
+        """The loops of one PLC. The next one's history is read while the last one's is checked and stored."""
+        queue, reading = iter(loops), asyncio.Lock()
+        await asyncio.gather(*(self._take(queue, reading) for _ in range(IN_HAND)))
+
+    async def _take(self, queue: Iterator[LiveLoop], reading: asyncio.Lock) -> None:
+        for loop in queue:
             with Chore("history", loop.name).attempt():
                 try:
                     if self._waits(loop):
-                        await self._fill_one(loop)
+                        await self._fill_one(loop, reading)
                 except VrftError as error:
                     log.info(f"Starts without history: {error}", extra={"event": "no_history", "loop": loop.name})
             if self._waits(loop):
@@ -92,13 +98,15 @@ class Backfill:
         """Not any more, if a reload has removed it or changed its tags."""
         return self.waiting.get(loop.name) is loop
 
-    async def _fill_one(self, loop: LiveLoop) -> None:
+    async def _fill_one(self, loop: LiveLoop, reading: asyncio.Lock) -> None:
         first, tuning = await asyncio.to_thread(self._first_batch, loop.name)
         if first.designed:  # a renamed loop
             return
         config, end = loop.config, first.started_at - loop.sample_time
         seconds = config.history or USUAL_BATCHES * config.batch_samples * loop.sample_time
-        history = await self._link_of(loop.plc).history(loop.name, end - min(seconds, MAX_ROWS * loop.sample_time), end)
+        start = end - min(seconds, MAX_ROWS * loop.sample_time)
+        async with reading:
+            history = await self._link_of(loop.plc).history(loop.name, start, end) if self._waits(loop) else None
         if history is None:
             return
         controller = controller_from_json(tuning.controller) if tuning.controller else None

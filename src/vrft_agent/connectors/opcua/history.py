@@ -52,11 +52,9 @@ async def read_history(
     reached = end
     while reached > start:
         earlier = max(start, reached - WINDOW * loop.sample_time)
-        found = {role: await reader.between(tag, earlier, reached) for role, tag in recorded.items()}
-        whole = {role: record for role, record in found.items() if record is not None}
-        if len(whole) < len(found) or not any(earlier <= moment < reached for moment in whole["y"]):
+        if not (found := await reader.window(recorded, earlier, reached)):
             break
-        for role, record in whole.items():
+        for role, record in found.items():
             records[role] |= record
         reached = earlier
     for role in recorded.keys() - LIVELY:
@@ -84,6 +82,16 @@ class _Reader:
     session: Session
     loop: LoopTags
     ahead: float
+
+    async def window(self, tags: Mapping[str, BoundTag], start: float, end: float) -> dict[str, Record] | None:
+        """None, with nothing more asked for, once y has no record there or a tag has too dense a one."""
+        found = {}
+        for role in sorted(tags, key=lambda role: role != "y"):
+            record = await self.between(tags[role], start, end)
+            if record is None or (role == "y" and not any(start <= moment < end for moment in record)):
+                return None
+            found[role] = record
+        return found
 
     async def between(self, tag: BoundTag, start: float, end: float) -> Record | None:
         """With the value that held at `start`, if the server gives it. None if there are too many."""
@@ -119,9 +127,8 @@ class _Reader:
         request = ua.HistoryReadParameters(details, ua.TimestampsToReturn.Source, release, [wanted])
         sent = time.monotonic()
         (answer,) = await self.session.call(self.session.services.history_read(request))
-        await asyncio.sleep(
-            time.monotonic() - sent
-        )  # leaves the server, and this process, half their time for live data
+        # This leaves the server, and this process, half their time for live data.
+        await asyncio.sleep(time.monotonic() - sent)
         if not (release or answer.StatusCode.is_good() or answer.StatusCode.name == "BadNoData"):
             raise TagError(f"the server did not give the history of {tag.label} ({answer.StatusCode.name}).")
         record = {
