@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.collecting import Record, assert_true_to
 from vrft_agent.connectors.opcua.events import Gains, Quality
+from vrft_agent.connectors.opcua.grid import EARLY_MISSES
 from vrft_agent.connectors.opcua.source import Proof
 from vrft_agent.connectors.opcua.spec import LoopTags, Tag
 from vrft_agent.connectors.opcua.stream import LoopStream, Sample
@@ -147,14 +148,22 @@ def test_the_first_step_of_a_loop_at_rest_keeps_setpoint_and_output_together(pha
     assert len(rows) > SCANS - 40
 
 
-def test_a_scan_that_the_server_skipped_is_missing_and_not_a_repeat():
-    scans = (333, 650, 651)
+@pytest.mark.parametrize("sample_time", [TS, 1.0])
+@pytest.mark.parametrize("scans", [(333, 650, 651), (5, 30, 31), (20, 45, 60)])
+def test_a_scan_that_the_server_skipped_is_missing_and_not_a_repeat(scans, sample_time):
     skipped = {TRUTH[k][2] for k in scans}
-    record = collect((time, sample) for time, sample in changes(on_time()) if round(time / TS) not in scans)
-    rows = record.rows()
+    sent = [(time, sample) for time, sample in changes(on_time(sample_time)) if round(time / sample_time) not in scans]
+    rows = collect(sent, sample_time=sample_time).rows()
     expected = [math.nan if y in skipped else y for _, _, y in TRUTH[int(rows[0].y) :][: len(rows)]]
     assert [row.y for row in rows] == pytest.approx(expected, nan_ok=True)
     assert [row.quality for row in rows if row.quality] == [Quality.MISSED_SCAN] * 3
+
+
+def test_signals_that_often_rest_for_a_tick_lose_only_a_few_of_their_first_rows():
+    truth = [(1.0, k - k // 3 + 0.5, k - k // 3 + 0.25) for k in range(SCANS)]
+    missed = [at for at, row in enumerate(collect(changes(on_time(), truth)).rows()) if row.quality]
+    assert len(missed) <= EARLY_MISSES
+    assert max(missed) < 20
 
 
 def now_and_then_late(truth):

@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.loops.bumps import CALM_ROWS
@@ -20,8 +21,7 @@ CAPACITY = 300_000
 CLOCK_SLACK = 120.0
 
 
-@dataclass(frozen=True, slots=True)
-class Tick:
+class Tick(NamedTuple):
     """One packed row. After a break, `gap` names its cause and `missing` counts the ticks lost, or is 0 if unknown."""
 
     loop: str
@@ -114,12 +114,13 @@ class Inbox:
             return
         stream.gap, stream.last_time = None, row.time
         meters = self._meters.loops[row.loop]
-        bad = Quality.BAD_VALUE in row.quality
+        flawed = row.quality is not Quality.GOOD  # asking for one flag takes much longer
+        bad = flawed and Quality.BAD_VALUE in row.quality
         if bad:
             self._count_gap(row.loop)
         else:
             stream.broken = False
-            if Quality.MISSED_SCAN not in row.quality:
+            if not (flawed and Quality.MISSED_SCAN in row.quality):
                 stream.recent.append(row)
             meters.samples.inc()
             meters.last_sample.set_to_current_time()

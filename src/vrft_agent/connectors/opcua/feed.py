@@ -58,7 +58,7 @@ class Feed:
 
     def warnings(self) -> dict[str, str]:
         """By loop, what a person should put right although collection goes on."""
-        moved = {name: stream.identity.moved(self._namespaces) for name, stream in self._streams.items()}
+        moved = {name: s.identity.moved(self._namespaces) for name, s in self._streams.items() if s.identity.namespaces}
         return {name: warning for name, warning in moved.items() if warning and self._namespaces}
 
     def _spawn(self, job: Coroutine[None, None, None]) -> None:

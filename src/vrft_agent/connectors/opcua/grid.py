@@ -6,8 +6,8 @@ Where it changes more often or at no fixed rate, the grid stands still and a row
 """
 
 from bisect import bisect_right, insort
-from dataclasses import dataclass
 from operator import attrgetter
+from typing import NamedTuple
 
 from vrft_agent.connectors.opcua.events import Quality
 
@@ -18,13 +18,13 @@ RHYTHM_TOLERANCE = 0.18  # changes this near a whole number of ticks apart are i
 RHYTHM_MEMORY = 20  # changes over which the share in rhythm is averaged
 IN_RHYTHM = 0.5  # the share above which the measurement is taken to change once a scan
 RESTLESS = 50  # ticks in a row in which u and y both changed, after which a tick without either is no coincidence
+EARLY_MISSES = 4  # ticks without either that are taken for missed scans before so many have passed
 MAX_MISSED = 3  # ticks; signals that rest for longer may really be at rest
 SETTLED = 1e-6  # of the measurement, a few float32 roundings: the last step of a noiseless loop that comes to rest
 LOOK_AHEAD = 200  # changes searched for a burst; bounds the work for one tick
 
 
-@dataclass(frozen=True, slots=True)
-class Change:
+class Change(NamedTuple):
     time: float
     role: str
     value: float
@@ -60,6 +60,16 @@ class Grid:
     def frozen(self) -> bool:
         """Whether signals that moved in every tick have both stopped dead, which no running loop's do."""
         return self._abrupt and self._restless >= RESTLESS and not self._moves_again
+
+    def is_over(self, until: float) -> bool:
+        """Whether the open tick has ended. One that may be an early missed scan waits for the next scan."""
+        if self._restless < RESTLESS and self._restless_so_far(self._ticks) and not self._moves_again:
+            until -= MAX_MISSED * self.sample_time
+        return self.cut <= until
+
+    def _restless_so_far(self, ticks: int) -> bool:
+        """A new grid cannot know yet. It gives up a few rows of signals that do rest, sooner than keep a repeat."""
+        return self._restless > 0 and ticks - self._restless < EARLY_MISSES
 
     @property
     def _moves_again(self) -> bool:
@@ -100,7 +110,9 @@ class Grid:
             return False
         resumes = bool(self.pending) and self.pending[0].time <= self.closed + MAX_MISSED * self.sample_time
         still = "u" not in changed and "y" not in changed
-        if self._restless >= RESTLESS and still and (resumes or (self._abrupt and self._moves_again)):
+        if still and self._restless >= RESTLESS and (resumes or (self._abrupt and self._moves_again)):
+            return True
+        if still and resumes and self._restless_so_far(self._ticks - 1):
             return True
         self._restless = 0
         return False

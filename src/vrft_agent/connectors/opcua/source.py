@@ -3,7 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import MAXYEAR, datetime
 
 from asyncua import ua
 
@@ -56,7 +56,7 @@ class Source:
 
 
 def seconds_of(stamp: datetime | None) -> float | None:
-    return stamp.timestamp() if stamp and FIRST_REAL_YEAR <= stamp.year < datetime.max.year else None
+    return stamp.timestamp() if stamp and FIRST_REAL_YEAR <= stamp.year < MAXYEAR else None
 
 
 class Proof:

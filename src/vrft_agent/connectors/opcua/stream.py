@@ -3,7 +3,8 @@
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from vrft_agent.connectors.opcua.clock import SourceClock
 from vrft_agent.connectors.opcua.events import Event, Gains, Gap, GapCause, Quality, Row
@@ -21,8 +22,7 @@ STILL_TICKS = 10  # without a change of u or y, after which rows are unproven; a
 MAX_PATIENCE = 2.0  # seconds that a loop learns to wait for late data; anything later is a clock that was set back
 
 
-@dataclass(frozen=True, slots=True)
-class Sample:
+class Sample(NamedTuple):
     """A tag's value as the server sent it: NaN where bad, with its timestamps where it has them."""
 
     role: str
@@ -31,7 +31,7 @@ class Sample:
     server_time: float | None = None
 
 
-@dataclass
+@dataclass(slots=True)
 class _Stretch:
     """Consecutive rows, the first at `origin`. By role, `held` is the value in the last row, `floors` the time of the
     last change, and `proven` the last cut at which the value is known. `still` counts the rows since u or y moved."""
@@ -60,6 +60,7 @@ class LoopStream:
 
     A row is given out only once u and y have each changed in it or after it, or the feed has vouched for them.
     A heartbeat must itself have changed in the row or after it, and so must a noisy loop's signals if it has none.
+    Unless more is delivered, `advance` has nothing to do before `due`.
     """
 
     def __init__(self, tags: LoopTags, emit: Callable[[Event], None]) -> None:
@@ -67,6 +68,7 @@ class LoopStream:
         self.problem: str | None = None
         self.latest: dict[str, Sample] = {}
         self.latency = 0.0
+        self.due = -math.inf
         self.life = Life(tags)
         self.identity = Identity()
         self._emit = emit
@@ -81,7 +83,7 @@ class LoopStream:
 
     def deliver(self, samples: Iterable[Sample], arrival: float) -> None:
         """Take all that one message holds for this loop, each tag's samples oldest first."""
-        changed = []
+        changed, self.due = [], -math.inf
         for sample in samples:
             previous = self.latest.get(sample.role)
             self.latest[sample.role] = sample
@@ -91,7 +93,7 @@ class LoopStream:
                 if sample.role in self.life.roles and not math.isnan(previous.value + sample.value):
                     self.life.sign(sample.role, arrival)
                 stuck = sample.source_time == previous.source_time
-                changed.append(replace(sample, source_time=None) if stuck else sample)
+                changed.append(sample._replace(source_time=None) if stuck else sample)
         if self._stretch and changed:
             self._place(self._stretch, changed, arrival)
         if not self._stretch and len(self.latest) == self._roles and not self.life.stopped:
@@ -109,8 +111,11 @@ class LoopStream:
         """Give out the rows that are complete, now that all that was sampled before `until` has been delivered."""
         if stretch := self._stretch:
             self._close_ticks(stretch, stretch.clock.at(until - self._patience))
-            silence = until - max(self.life.last, stretch.started)
-            if silence > self.life.patience and (self.tags.heartbeat or stretch.grid.frozen):
+            silent_from = max(self.life.last, stretch.started) + self.life.patience
+            self.due = stretch.grid.cut - stretch.clock.at(-self._patience)
+            if until <= silent_from:
+                self.due = min(self.due, silent_from)
+            elif self.tags.heartbeat or stretch.grid.frozen:
                 self.life.stopped = True
                 self.interrupt("stopped", None)
 
@@ -146,9 +151,11 @@ class LoopStream:
             previous, expected = moment, max(expected, moment)
         if moments:
             clock.advance(moments[-1], arrival)
-        floors = stretch.floors
+        floors, now = stretch.floors, clock.at(arrival)
+        earliest = max(stretch.grid.closed - JITTER * self.tags.sample_time, now - MAX_DELAY)
+        latest = clock.expected(arrival) + self._reach
         for sample in samples:
-            moment, quality = self._moment(stretch, sample, arrival)
+            moment, quality = _moment(sample, clock.shift, now, earliest, latest)
             floors[sample.role] = max(moment, floors.get(sample.role, moment))
             stretch.prove(sample.role, floors[sample.role] + self.tags.sample_time)
             if sample.role != "heartbeat":
@@ -169,22 +176,10 @@ class LoopStream:
     def _reach(self) -> float:
         return JUMP_TICKS * self.tags.sample_time + self.latency
 
-    def _moment(self, stretch: _Stretch, sample: Sample, arrival: float) -> tuple[float, Quality]:
-        """The first of the source's, the server's and the arrival's times that can be true."""
-        shift, now = stretch.clock.shift, stretch.clock.at(arrival)
-        latest = stretch.clock.expected(arrival) + self._reach
-        earliest = max(stretch.grid.closed - JITTER * self.tags.sample_time, now - MAX_DELAY)
-        for stamp, quality in ((sample.source_time, Quality.GOOD), (sample.server_time, Quality.SERVER_TIME)):
-            if stamp is not None and shift is None:
-                return now, quality
-            if stamp is not None and shift is not None and earliest <= stamp + shift <= latest:
-                return stamp + shift, quality
-        return now, Quality.ARRIVAL_TIME
-
     def _close_ticks(self, stretch: _Stretch, until: float) -> None:
         sample_time = self.tags.sample_time
         until = min(until, *stretch.proven.values())
-        while stretch.grid.cut <= until and (self.tags.heartbeat or not stretch.grid.frozen):
+        while stretch.grid.is_over(until) and (self.tags.heartbeat or not stretch.grid.frozen):
             if not stretch.rows:
                 stretch.origin = max(stretch.grid.cut - sample_time / 2, self._row_time + sample_time)
                 self.problem = None
@@ -218,6 +213,16 @@ class LoopStream:
         if missed:
             u, y, quality = math.nan, math.nan, quality | Quality.MISSED_SCAN
         self._emit(Row(self.tags.name, self._row_time, held.get("r", math.nan), u, y, auto, quality, feedforward))
+
+
+def _moment(sample: Sample, shift: float | None, now: float, earliest: float, latest: float) -> tuple[float, Quality]:
+    """The first of the source's, the server's and the arrival's times that can be true."""
+    for stamp, quality in ((sample.source_time, Quality.GOOD), (sample.server_time, Quality.SERVER_TIME)):
+        if stamp is not None and shift is None:
+            return now, quality
+        if stamp is not None and shift is not None and earliest <= stamp + shift <= latest:
+            return stamp + shift, quality
+    return now, Quality.ARRIVAL_TIME
 
 
 def _stamps(samples: Iterable[Sample], role: str) -> list[float]:

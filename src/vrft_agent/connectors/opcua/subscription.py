@@ -29,14 +29,14 @@ USUAL_SPAN = 4  # publishing intervals that two messages may take on a sound lin
 OVERFLOW = 0x480  # status bits that mark lost values, although the status still counts as good
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, slots=True)
 class _Item:
     source: Source
     role: str
     handle: int
     server_id: int | None = None
     queue_size: int = MAX_QUEUE
-    audited: float = 0.0
+    audit_at: float = 0.0
     disagrees_since: float | None = None
     inbox: list[ua.DataValue] = field(default_factory=list)
 
@@ -172,14 +172,14 @@ class Subscription:
                     item.source.stream.interrupt("overflow", f"the server's queue overflowed. {remedy}")
                 samples[item.source] += [item.source.sample(item.role, value) for value in item.inbox]
             item.inbox, item.disagrees_since = [], None
-            item.audited = arrival + REPORT_COVERS * item.source.stream.tags.sample_time
+            item.audit_at = arrival + REPORT_COVERS * item.source.stream.tags.sample_time + self._audit_interval(item)
         self._filled, self._last_arrival, self._silence = [], arrival, 0.0
         for source, new in samples.items():
             if source.open:
                 source.stream.deliver(new, arrival)
         until = min(self._proof.after(arrival), self._vetting.until)
         for source in self.sources:
-            if not source.open:
+            if until < source.stream.due or not source.open:
                 continue
             # What the server has yet to sample is still to come. The grid allows for a quarter of a tick by itself.
             source.stream.advance(until - max(source.interval - source.stream.tags.sample_time / 4, 0.0))
@@ -203,37 +203,34 @@ class Subscription:
                 self.sources = [source for source in self.sources if source.open]
                 await self._remove(closed)
                 self.full = False
-            sent = time.monotonic()
-            due = [item for source in self.sources for item in self._items_of[source] if self._is_due(item)]
+            # Here and below, time runs only up to the last message, so that a stalled link is not blamed on the items.
+            sent, now = time.monotonic(), self._last_arrival
+            due = [item for source in self.sources for item in self._items_of[source] if item.audit_at < now]
             for item, value in zip(due, await self.session.read_items([item.tag.item for item in due]), strict=True):
                 if item.source.open and self._is_dead(item, value, sent):
                     problem = f"{item.tag.label} changed without being reported, as after a program download."
                     item.source.close("tag_fault", f"{problem} If this stays, set polling = true.")
 
-    def _is_due(self, item: _Item) -> bool:
-        """Here and below, time runs only up to the last message, so that a stalled link is not blamed on the items."""
-        stream = item.source.stream
-        if item.disagrees_since is not None:
-            return True
-        interval = stream.tags.sample_time / 2 + self._publishing if item.role in LIVELY else AUDIT_INTERVAL
-        return self._last_arrival - item.audited > interval
+    def _audit_interval(self, item: _Item) -> float:
+        return item.source.stream.tags.sample_time / 2 + self._publishing if item.role in LIVELY else AUDIT_INTERVAL
 
     def _is_dead(self, item: _Item, value: ua.DataValue, sent: float) -> bool:
         """Vouch for the item if a read agrees with its last notification. It is dead once it has long disagreed."""
-        stream, item.audited = item.source.stream, sent
+        stream = item.source.stream
         notified = stream.latest.get(item.role)
         if notified and same(notified.value, item.source.number(item.role, value)):
             stream.vouch(item.role, sent)
-            item.disagrees_since = None
+            item.audit_at, item.disagrees_since = sent + self._audit_interval(item), None
             return False
+        item.audit_at = -math.inf
         item.disagrees_since = item.disagrees_since or time.monotonic()  # a slow read may be stale by its end
         return self._last_arrival - item.disagrees_since > DISAGREEMENT_LIMIT + stream.latency
 
 
 def _overflowed(item: _Item, span: float, publishing: float) -> bool:
     """Some servers never flag an overflow, and none does on a queue of one. A full queue after a wait gives it away."""
-    flagged = any(value.StatusCode and value.StatusCode.value & OVERFLOW == OVERFLOW for value in item.inbox)
-    waited = span > max(item.source.stream.tags.sample_time, USUAL_SPAN * publishing)
-    return (flagged and item.role != "heartbeat") or (
-        waited and item.role in SIGNALS and len(item.inbox) >= item.queue_size
-    )
+    for value in item.inbox:
+        if value.StatusCode and value.StatusCode.value & OVERFLOW == OVERFLOW:
+            return item.role != "heartbeat"
+    full = len(item.inbox) >= item.queue_size and item.role in SIGNALS
+    return full and span > max(item.source.stream.tags.sample_time, USUAL_SPAN * publishing)
