@@ -76,7 +76,8 @@ def test_an_output_that_follows_from_the_other_signals_takes_little_room(real, f
 
 def test_a_stored_chunk_with_guesses_keeps_its_meaning():
     chunk = Path(__file__).with_name("formats").joinpath("0002.chunk").read_bytes()
-    assert len(chunk) < 0.3 * len(rows := unpack_columns(chunk))
+    rows = unpack_columns(chunk)
+    assert len(chunk) < 0.3 * len(rows)
     np.testing.assert_allclose(list(ROW.iter_unpack(rows)), list(map(ROW.unpack, controlled(200))), rtol=1e-12)
 
 

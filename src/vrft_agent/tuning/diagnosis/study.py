@@ -135,7 +135,9 @@ def _look(screened: Screened, settings: Settings, candidates: Sequence[Controlle
     if basis is not None and len(seen.stretches) > 1 and max(map(len, seen.stretches)) < needed:
         raise explanations.broken_up(needed * rate.period)
     shortfall, bandwidth = shortfall_of(response), response.bandwidth / rate.period
-    weak = low_excitation(screened, settings, _JUST_SHORT if shortfall <= 1 else shortfall, bandwidth, response.reactive)
+    weak = low_excitation(
+        screened, settings, _JUST_SHORT if shortfall <= 1 else shortfall, bandwidth, response.reactive
+    )
     too_weak = None if shortfall <= 1 else weak
     if not shortfall < _WORTH_A_FIT:
         raise weak
