@@ -1,4 +1,4 @@
-"""Carries out one loop's approved write or rollback. Nothing else in the agent writes to a PLC.
+"""Carries out one loop's approved write or rollback. Nothing else in the agent writes gains.
 
 However it is interrupted, running it again leaves the tags with the whole old set or the whole new one, or raises an
 alarm. It goes by what the tags hold, not by what it remembers having sent.

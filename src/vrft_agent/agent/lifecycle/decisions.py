@@ -25,7 +25,7 @@ def check_approval(session: Session, now: float, config: Config, account: str, p
     if reason := outdated(session, loop, proposal.design):
         raise DecisionError(
             f"Proposal {proposal.id} cannot be approved. {reason} The daemon proposes afresh from new data; "
-            "restart it if the configuration was edited."
+            "run `vrft-agent reload` if the configuration was edited."
         )
     if problem := unfit_gains(loop, proposal):
         raise DecisionError(f"Proposal {proposal.id} cannot be approved: {problem}. Reject it, or edit {config.path}.")
@@ -62,7 +62,7 @@ def check_report(session: Session, now: float, config: Config, account: str, pro
     if loop.has_gain_tags:
         raise DecisionError(f"{loop.name} has gain tags, so the daemon sees new gains by itself; just key them in.")
     if not may_still_be_keyed_in(loop, proposal) and (reason := outdated(session, loop, proposal.design)):
-        raise DecisionError(f"{reason} Put the running gains under controller in {config.path}; restart the daemon.")
+        raise DecisionError(f"{reason} Put the running gains under controller in {config.path}, and reload it.")
     return loop
 
 

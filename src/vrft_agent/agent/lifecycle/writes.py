@@ -165,7 +165,7 @@ def _write_failed(session: Session, now: float, loop: LiveLoop, write: Write, tu
 def _against_approval(session: Session, now: float, config: Config, loop: LiveLoop, proposal: Proposal) -> str | None:
     """The daemon's own configuration has the last word, whatever file the approver used."""
     if not loop.config.write_back:
-        return "The daemon runs with write_back = false; restart it after editing the configuration."
+        return "The daemon runs with write_back = false; run `vrft-agent reload` after editing the configuration."
     if not may_decide(config, proposal.approved_by):
         return f"{proposal.approved_by} is not among the daemon's approval.approvers."
     if proposal.approved_at is None or abs(now - proposal.approved_at) > config.approval.write_within:

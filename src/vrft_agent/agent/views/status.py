@@ -96,7 +96,7 @@ def _urgency(row: Json) -> tuple[bool, bool, float]:
 def _plc_problem(live: Heartbeat | None, state: str, plc: str) -> str | None:
     if live is None:
         return "Unknown while the daemon can store nothing." if state == "stalled" else "The daemon is not running."
-    problem: str | None = live.plcs.get(plc, "The daemon does not know it yet; restart the daemon.")
+    problem: str | None = live.plcs.get(plc, "The daemon does not know it yet; run `vrft-agent reload`.")
     return problem
 
 

@@ -134,10 +134,9 @@ def _look(screened: Screened, settings: Settings, candidates: Sequence[Controlle
     needed = _STRETCH_RADIANS / response.bandwidth
     if basis is not None and len(seen.stretches) > 1 and max(map(len, seen.stretches)) < needed:
         raise explanations.broken_up(needed * rate.period)
-    shortfall, bandwidth = shortfall_of(response), response.bandwidth / rate.period
-    weak = low_excitation(
-        screened, settings, _JUST_SHORT if shortfall <= 1 else shortfall, bandwidth, response.reactive
-    )
+    shortfall = shortfall_of(response)
+    told = _JUST_SHORT if shortfall <= 1 else shortfall
+    weak = low_excitation(screened, settings, told, response.bandwidth / rate.period, response.reactive)
     too_weak = None if shortfall <= 1 else weak
     if not shortfall < _WORTH_A_FIT:
         raise weak

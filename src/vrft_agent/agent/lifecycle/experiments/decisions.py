@@ -18,7 +18,7 @@ def check_approval(session: Session, now: float, config: Config, account: str, t
     if (reason := void(session, loop, test)) or loop is None:
         raise DecisionError(
             f"Test {test.id} cannot be approved. {reason} The daemon plans afresh from new data; "
-            "restart it if the configuration was edited."
+            "run `vrft-agent reload` if the configuration was edited."
         )
     # The agent waits its turn, but it cannot make a person wait.
     if test.terms["write"] == "none" and (other := held_up(session, now, config, loop, testing=True)):
