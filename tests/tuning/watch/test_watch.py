@@ -152,6 +152,31 @@ def test_data_that_say_nothing_about_the_gains_never_confirm(trial, spoil, cause
     assert cause in judgement.message
 
 
+def decisions(trial, after, **options):
+    watch = Watch(trial.loop.data, trial.verdict, (-trial.limit, trial.limit), **options)
+    return {watch.judge(head(after, seen + 90, seen)).decision for seen in range(0, len(after), 90)}
+
+
+@pytest.mark.parametrize("spell", ["at an unknown limit", "in manual", "without data"])
+def test_a_frozen_measurement_is_still_known_for_one_after_a_long_spell(trial, spell):
+    watches = np.arange(int(9 * trial.watch)) / trial.watch
+    away = (watches > 1.2) & (watches < 8)
+    after = LoopData(r=np.ones(len(watches)), y=np.zeros(len(watches)), u=watches / 9)
+    changes = {
+        "at an unknown limit": {"u": np.minimum(watches, 1)},
+        "in manual": {"auto": ~away},
+        "without data": {"y": np.where(away, np.nan, 0)},
+    }
+    assert decisions(trial, replace(after, **changes[spell])) == {"watch"}
+
+
+def test_steps_too_small_for_a_sensor_that_has_long_rested_are_not_held_against_the_gains(trial):
+    rows = np.arange(int(8 * trial.watch))
+    r = 0.03 * (rows > 5 * trial.watch) * (rows // (4 * trial.settling) % 2)
+    after = LoopData(r=r, y=0.3 * (rows < 200) * (rows // 20 % 2), u=np.zeros(len(rows)))
+    assert decisions(trial, after, duration=2 * len(rows)) == {"watch"}
+
+
 def test_units_sign_and_time_scale_change_nothing(trial):
     def rescaled(data):
         return LoopData(r=2e4 * data.r + 1e6, y=2e4 * data.y + 1e6, u=-data.u)

@@ -13,6 +13,7 @@ from vrft_agent.tuning.terms.wording import duration_text, number_text
 from vrft_agent.tuning.watch.expectation import Expectation, expect
 from vrft_agent.tuning.watch.judgement import Judgement, StepFigures
 from vrft_agent.tuning.watch.runaway import runs_away
+from vrft_agent.tuning.watch.sensor import Sensor
 from vrft_agent.tuning.watch.steps import Steps, find_steps
 from vrft_agent.tuning.watch.swing import Swing, baseline, find_swing, rows_needed
 
@@ -62,8 +63,8 @@ def judge(
 class Watch:
     """Judges the rows since the change as they come, against those that led up to it, which may be none.
 
-    `duration`, in seconds, replaces `watch_time`. Of older rows only the count and the steps are kept, so a look costs
-    the same however long the watch has lasted.
+    `duration`, in seconds, replaces `watch_time`. Of older rows only the count, the steps and what they showed of the
+    sensor are kept, so a look costs the same however long the watch has lasted.
     """
 
     def __init__(
@@ -82,6 +83,7 @@ class Watch:
         self._recent = np.empty((4, 0))  # r, u, y and auto
         self._seen = self._counted = 0
         self._steps = Steps([], unfinished=False)
+        self._sensor = Sensor()
         self._old_swing = False
         self._last: Judgement | None = None
 
@@ -94,6 +96,7 @@ class Watch:
         kept = self._recent[:, -self._memory :]
         r, u, y, auto = self._recent = np.hstack([kept, [r, rows.u, rows.y, auto]])
         recent = track(LoopData(r=r, u=u, y=y, auto=auto), self._limits, start=self._seen - kept.shape[1])
+        recent = self._sensor.complete(recent, u, y, self._seen)
         swing = find_swing(self._baseline, recent, self._seen, self._expectation)
         self._steps = find_steps(recent, self._expectation, self._verdict.sample_time, self._steps, self._seen)
         self._old_swing |= swing is not None and swing.kind == "old"
