@@ -41,7 +41,8 @@ def _rate(sample_time: float, sampling: Sampling, rows: Sequence[Row]) -> Findin
     if len(rows) >= MIN_ROWS and abs(sampling.period / sample_time - 1) > PERIOD_TOLERANCE:
         message = f"the PLC scans every {sampling.period:.3g} s, not {sample_time:g} s. Set sample_time to its cycle."
         return Finding("sampling", "warning", message)
-    fresh = sum((old.u, old.y) != (new.u, new.y) for old, new in pairwise(rows))
+    scanned = [row for row in rows if Quality.MISSED_SCAN not in row.quality]
+    fresh = sum((old.u, old.y) != (new.u, new.y) for old, new in pairwise(scanned))
     if len(rows) >= MIN_ROWS and fresh < MIN_FRESH * len(rows):
         message = (
             f"the output or the measurement moved in only {fresh} of {len(rows)} rows. Unless the loop is at rest, "
