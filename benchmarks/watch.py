@@ -127,6 +127,9 @@ SOUND: dict[str, Scenario] = {
         t.run(pid=t.loop.running, white=0, drift=0),
     ),
     "a coarse sensor": lambda t: History(t.run(t.square(6 * t.settling), white=0.005, resolution=0.3)),
+    "a sensor that was as coarse before": lambda t: History(
+        *(t.run(t.square(6 * t.settling), pid=pid, white=0.005, resolution=0.3) for pid in (None, t.loop.running))
+    ),
     "no earlier data": lambda t: History(t.run(), head(t.loop.data, 0)),
     "one large load step": lambda t: History(t.run(load=0.6 * t.limit * (t.time > t.watch / 3))),
     "a load beyond the valve": lambda t: History(t.run(load=1.5 * t.limit * (t.time > t.watch / 3))),

@@ -170,6 +170,16 @@ def test_a_frozen_measurement_is_still_known_for_one_after_a_long_spell(trial, s
     assert decisions(trial, replace(after, **changes[spell])) == {"watch"}
 
 
+@pytest.mark.parametrize("alive", [0, 20])
+def test_the_time_for_which_a_measurement_was_frozen_does_not_count(trial, alive):
+    rows = np.arange(int(3 * trial.watch))
+    moves = (rows < alive) | (rows >= len(rows) - 20)
+    after = LoopData(r=np.zeros(len(rows)), y=0.01 * moves * (-1.0) ** rows, u=rows / len(rows))
+    assert decisions(trial, after) == {"watch"}
+    assert verdict_on(trial, after).progress == pytest.approx((alive + 20) / trial.watch, abs=1e-3)
+    assert "frozen" in verdict_on(trial, head(after, len(rows) - 20)).message
+
+
 def test_steps_too_small_for_a_sensor_that_has_long_rested_are_not_held_against_the_gains(trial):
     rows = np.arange(int(8 * trial.watch))
     r = 0.03 * (rows > 5 * trial.watch) * (rows // (4 * trial.settling) % 2)

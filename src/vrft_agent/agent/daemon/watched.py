@@ -74,7 +74,7 @@ class _Reader:
             return judgement
         # Idle rows may still speak against the gains, as an output held at its limit does, but not for them.
         self._rows_moving += int((self._watch.counts(rows) & ~self._idle(rows.u)).sum())
-        progress = min(self._watch.progress(self._rows_moving), 1.0)
+        progress = min(self._watch.progress(self._rows_moving), judgement.progress)
         if judgement.decision == "confirm" and progress < 1:
             judgement = replace(judgement, decision="watch", message=_IDLE)
         return replace(judgement, progress=progress)

@@ -81,9 +81,9 @@ class Watch:
         self._was = find_steps(old, expectation, verdict.sample_time).typical()
         self._memory = math.ceil(max(rows_needed(expectation), 2 * expectation.horizon, MAX_EXTENSION * MIN_WATCH))
         self._recent = np.empty((4, 0))  # r, u, y and auto
-        self._seen = self._counted = 0
+        self._seen = 0
         self._steps = Steps([], unfinished=False)
-        self._sensor = Sensor()
+        self._sensor = Sensor(before.y[old.active])
         self._old_swing = False
         self._last: Judgement | None = None
 
@@ -96,11 +96,12 @@ class Watch:
         kept = self._recent[:, -self._memory :]
         r, u, y, auto = self._recent = np.hstack([kept, [r, rows.u, rows.y, auto]])
         recent = track(LoopData(r=r, u=u, y=y, auto=auto), self._limits, start=self._seen - kept.shape[1])
-        recent = self._sensor.complete(recent, u, y, self._seen)
+        new = recent.active & (np.arange(len(y)) >= kept.shape[1])
+        self._sensor.take(u[new], y[new], _counts(recent)[new])
+        recent = self._sensor.complete(recent, y)
         swing = find_swing(self._baseline, recent, self._seen, self._expectation)
         self._steps = find_steps(recent, self._expectation, self._verdict.sample_time, self._steps, self._seen)
         self._old_swing |= swing is not None and swing.kind == "old"
-        self._counted += int(_counts(recent.since(self._seen)).sum())
         self._seen += len(rows)
         self._last = self._decide(recent, swing)
         return self._last
@@ -115,7 +116,7 @@ class Watch:
 
     def _decide(self, recent: Tracking, swing: Swing | None) -> Judgement:
         verdict, expectation, steps = self._verdict, self._expectation, self._steps
-        watched, progress = self._counted * verdict.sample_time, self.progress(self._counted)
+        watched, progress = self._sensor.counted * verdict.sample_time, self.progress(self._sensor.counted)
         was, now = self._was, steps.typical()
         say = partial(Judgement, progress=min(progress, 1.0), before=was, after=now)
 
