@@ -210,6 +210,16 @@ def test_a_fast_loop_that_is_logged_slowly_gives_its_gains():
     assert (found.kp, found.ki) == pytest.approx((running.kp, running.ki), rel=0.1)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_noisy_level_loop_that_is_logged_slowly_shows_its_integral_gain(seed):
+    plant, running = plants.sample([1.0], [20, 0], [5, 1], delay=10), Pid(0.8, 100.0)
+    fine = plants.run_loop(plant, running, steps(seed, 30_000, 6), noise(seed, 30_000, 0.05))
+    data = LoopData(r=fine.r[::10], u=fine.u[::10], y=fine.y[::10])
+    assert check_controller(data, running, 10.0).matches
+    for ti in (running.ti / 3, running.ti * 3):
+        assert check_controller(data, replace(running, ti=ti), 10.0).matches is False
+
+
 def test_closed_loop_data_need_a_setpoint():
     with pytest.raises(InputError, match="no setpoint"):
         verdict(replace(log(), r=None))

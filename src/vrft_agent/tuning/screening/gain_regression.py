@@ -51,6 +51,10 @@ def regress_roughly(columns: Array, target: Array) -> GainFit:
     if not fits:
         return _no_fit(len(columns))
     gains, errors = np.array([fit.gains for fit in fits]), np.array([fit.errors for fit in fits])
+    # Where a term's sum is mostly distortion, its gain shrinks toward zero and leaves no misfit: so with the error of a
+    # level loop, whose output returns to where it was. Such a horizon gives way to one at which the gain shows.
+    shows = np.abs(gains) > STANDARD_ERRORS * errors
+    errors[~shows & shows.any(axis=0)] = np.inf
     # Distortion that lines up with a term leaves no misfit, but longer horizons then disagree.
     for k in range(len(fits) - 1):
         apart = np.max(np.abs(gains[k] - gains[k + 1 :]) - errors[k + 1 :], axis=0)
