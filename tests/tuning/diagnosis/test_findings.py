@@ -41,6 +41,13 @@ def test_a_linear_plant_has_no_curve(seed):
     assert verdict(plants.run_loop(PLANT, SLUGGISH, LEVELS, noise(seed, 3000))).gain_curve is None
 
 
+def test_a_faint_hint_of_a_curve_does_not_run_off():
+    level, running = plants.sample([1.0], [20, 0], [5, 1], delay=4), Pid(0.7, 60.0, setpoint_weight=0.0)
+    drift = plants.disturbance(np.random.default_rng(11), 3000, white=0.02, drift=0.04)
+    result = verdict(plants.run_loop(level, running, steps(11, 3000, 6), drift), running)
+    assert (result.verdict, result.gain_curve) == ("propose", None)
+
+
 @pytest.mark.parametrize("factor", [2.0, 0.5])
 def test_a_plant_that_changed_for_good_is_tuned_from_the_later_rows(factor):
     running, rows = Pid(0.15, 30.0), np.arange(3000)

@@ -164,6 +164,10 @@ def _refined(bend: Bend, start: Fit, stretches: list[Stretch]) -> Bend | None:
         fit = refit(problem.whitened(moved.residual), moved, 3) or moved
         if np.abs(step).max() < _CONVERGED:
             break
+    else:
+        # Only a minimum has standard errors. On noise alone, a curve may run off toward a measurement that is flat.
+        if not bend.strength > _SHOWS:
+            return None
     if not terms @ solve(covariance, terms) > _SHOWS**2:
         return None
     at_highest = _TERMS[: len(terms), bend.gain.argmax()]
