@@ -41,6 +41,13 @@ def test_a_linear_plant_has_no_curve(seed):
     assert verdict(plants.run_loop(PLANT, SLUGGISH, LEVELS, noise(seed, 3000))).gain_curve is None
 
 
+def test_loads_that_happen_to_fall_at_one_end_of_the_range_are_no_curve():
+    plant, running = plants.sample([2.0], *[[15, 1]] * 5), Pid(0.3, 28.0)
+    load = np.repeat(np.random.default_rng(60).uniform(-0.4, 0.4, 7), 430)[:3000]
+    result = verdict(plants.run_loop(plant, running, steps(60, 3000, 6), noise(60, 3000, 0.05), load=load), running)
+    assert (result.verdict, result.gain_curve) == ("propose", None)
+
+
 def test_a_faint_hint_of_a_curve_does_not_run_off():
     level, running = plants.sample([1.0], [20, 0], [5, 1], delay=4), Pid(0.7, 60.0, setpoint_weight=0.0)
     drift = plants.disturbance(np.random.default_rng(11), 3000, white=0.02, drift=0.04)

@@ -30,6 +30,8 @@ _PASSING, _STAYED = 0.04, 3.0
 _SHOWS, _MATTERS = 4.0, 1.15
 # Until it is fitted, a curve passes for noise and so hides itself: a hint of this many standard errors is followed up.
 _HINTS = 2.5
+# What a load or a historian leaves in the residual hangs together for this many radians at the loop's bandwidth.
+_LASTS = 6.0
 # The measurement's curve must show this much more clearly than the valve's, which is the more usual cause.
 _RATHER_Y = 1.2
 # The logged output holds more than the controller's own when they differ by this share of its range.
@@ -130,14 +132,14 @@ def find_bend(fit: Fit, bandwidth: float) -> Bend | None:
         low, high = _operating_range([_values(s, signal) for s in stretches], bandwidth)
         if low < high:
             bend = Bend(signal, low, high, np.zeros(len(_TERMS)))
-            step, covariance = _those_that_show(*_step(fit, bend, stretches))
+            step, covariance = _those_that_show(*_step(fit, _free_slopes(fit, bend, stretches)))
             strength = float(np.sqrt(step @ solve(covariance, step)))
             bend = replace(bend, terms=_padded(step), strength=strength)
             hints.append((strength / (_RATHER_Y if signal == "y" else 1), bend))
     hint = max(hints, key=lambda pair: pair[0])[1] if hints else None
     if hint is None or not hint.strength > _HINTS or hint.gain.min() * _MATTERS > 1:
         return None
-    found = _refined(replace(hint, terms=0 * hint.terms), fit, stretches)
+    found = _refined(replace(hint, terms=0 * hint.terms), fit, stretches, bandwidth)
     return found if found and found.gain.min() * _MATTERS <= 1 else None
 
 
@@ -149,12 +151,14 @@ def _operating_range(parts: list[Array], bandwidth: float) -> tuple[float, float
     return float(low), float(high)
 
 
-def _refined(bend: Bend, start: Fit, stretches: list[Stretch]) -> Bend | None:
+def _refined(bend: Bend, start: Fit, stretches: list[Stretch], bandwidth: float) -> Bend | None:
     """Gauss-Newton on the curve, with the plant and the noise model fitted again after each step."""
     fit = start
     for _ in range(_ITERATIONS):
-        step, covariance = _step(fit, bend, stretches)
+        slopes = _free_slopes(fit, bend, stretches)
+        step, covariance = _step(fit, slopes)
         terms, covariance = _those_that_show(bend.terms + step, covariance)
+        clumping = _clumping(fit, _padded(terms) @ slopes, bandwidth)
         step = _padded(terms) - bend.terms
         bend = replace(bend, terms=bend.terms + step * min(1, _LARGEST_STEP / np.abs(step).max()))
         problem = replace(fit.problem, stretches=[bend.straightened(s, None, highest=False) for s in stretches])
@@ -168,7 +172,7 @@ def _refined(bend: Bend, start: Fit, stretches: list[Stretch]) -> Bend | None:
         # Only a minimum has standard errors. On noise alone, a curve may run off toward a measurement that is flat.
         if not bend.strength > _SHOWS:
             return None
-    if not terms @ solve(covariance, terms) > _SHOWS**2:
+    if not terms @ solve(covariance, terms) > _SHOWS**2 * clumping:
         return None
     at_highest = _TERMS[: len(terms), bend.gain.argmax()]
     return replace(bend, doubt=float(np.sqrt(at_highest @ covariance @ at_highest)))
@@ -189,16 +193,27 @@ def _padded(terms: Array) -> Array:
     return np.pad(terms, (0, len(_TERMS) - len(terms)))
 
 
-def _step(fit: Fit, bend: Bend, stretches: list[Stretch]) -> tuple[Array, Array]:
-    """The least-squares change of the terms while the plant is free to follow, and its covariance."""
+def _step(fit: Fit, slopes: Array) -> tuple[Array, Array]:
+    """The least-squares change of the terms, and its covariance."""
+    inverse = solve(slopes @ slopes.T, np.eye(len(slopes)))
+    return -inverse @ slopes @ fit.residual.weighted, fit.variance * inverse
+
+
+def _clumping(fit: Fit, effect: Array, bandwidth: float) -> float:
+    """How many times less sure the size of an `effect` is than under white noise, as a variance (Newey and West)."""
+    rows = min(int(np.ceil(_LASTS / bandwidth)), len(effect))
+    sums = np.convolve(effect * fit.residual.weighted, np.ones(rows))
+    return max(1.0, float(sums @ sums / rows / (effect @ effect * fit.variance)))
+
+
+def _free_slopes(fit: Fit, bend: Bend, stretches: list[Stretch]) -> Array:
+    """The derivative of the residual by each term, while the plant is free to follow."""
     slopes, jacobian = bend.slopes(fit, stretches), fit.residual.jacobian
     # Feedforward never quite cancels its load. Unless that is free too, a curve would explain what is left of it.
     added = [replace(s, u=s.logged_u - s.u - (s.logged_u[0] - s.u[0]), y=0 * s.y) for s in stretches]
     if any(np.ptp(part.u) > _ADDED * np.ptp(s.u) for part, s in zip(added, stretches, strict=True)):
         jacobian = np.vstack([jacobian, replace(fit.problem, stretches=added).residual(fit.plant).weighted])
-    slopes = slopes - solve(jacobian @ jacobian.T, jacobian @ slopes.T).T @ jacobian
-    inverse = solve(slopes @ slopes.T, np.eye(len(slopes)))
-    return -inverse @ slopes @ fit.residual.weighted, fit.variance * inverse
+    return np.asarray(slopes - solve(jacobian @ jacobian.T, jacobian @ slopes.T).T @ jacobian)
 
 
 def _values(stretch: Stretch, signal: Signal) -> Array:
