@@ -39,6 +39,7 @@ from vrft_agent.storage.queries import UNDER_WATCH
 
 LOOK_INTERVAL = 15.0  # seconds between scrapes, as Prometheus is often set
 LOOKS_PER_LINE = 4
+MEMORY_INTERVAL = 0.5  # seconds; a worker's memory swells and shrinks with each design, so rare readings would be luck
 SPARE_SECONDS = 400  # for which the PLCs can run beyond the measured time
 ARRIVAL = 5.0  # seconds for the last counted scans to reach the daemon
 MEMORY_LIMIT = 1000  # MB
@@ -49,7 +50,7 @@ MB = 1e6
 
 @dataclass(frozen=True)
 class Look:
-    """CPU is in seconds since each process started, and memory is resident MB."""
+    """CPU is in seconds since each process started, and memory is the mean resident MB since the last look."""
 
     time: float
     cpu: float
@@ -57,6 +58,7 @@ class Look:
     plc_cpu: float
     memory: float
     worker_memory: float
+    peak_memory: float
     queue: float
     designs: float
     gaps: float
@@ -105,16 +107,30 @@ def scrape(url):
     return lambda name: [float(value) for value in re.findall(rf"\n{name}(?:{{.*}})? (\S+)", text)]
 
 
-def look(daemon, url, plc_process):
-    worker_cpu, worker_memory = sum(daemon.cpu_times()[2:4]), 0  # with those that have ended
+def over_children(daemon, figure):
+    total = 0
     for child in daemon.children(recursive=True):
         with suppress(psutil.NoSuchProcess):
-            worker_cpu += sum(child.cpu_times()[:2])
-            worker_memory += child.memory_info().rss
-    cpu = sum(daemon.cpu_times()[:2]), worker_cpu, sum(plc_process.cpu_times()[:2])
-    moment, memory, metric = time.monotonic(), daemon.memory_info().rss, scrape(url)
+            total += figure(child)
+    return total
+
+
+def read_memory(daemon, until, stop):
+    """Rows of the daemon's and its workers' MB: one now, and more until that time."""
+    readings = []
+    while True:
+        readings.append((daemon.memory_info().rss, over_children(daemon, lambda child: child.memory_info().rss)))
+        if (left := until - time.monotonic()) <= 0 or stop.wait(min(left, MEMORY_INTERVAL)):
+            return np.array(readings) / MB
+
+
+def look(daemon, url, plc_process, at, stop):
+    memory = read_memory(daemon, at, stop)
+    ended, running = sum(daemon.cpu_times()[2:4]), over_children(daemon, lambda child: sum(child.cpu_times()[:2]))
+    cpu = sum(daemon.cpu_times()[:2]), ended + running, sum(plc_process.cpu_times()[:2])
+    moment, metric = time.monotonic(), scrape(url)
     counts = (sum(metric(f"vrft_{name}")) for name in ("design_queue_batches", "batches_total", "gaps_total"))
-    return Look(moment, *cpu, memory / MB, worker_memory / MB, *counts)
+    return Look(moment, *cpu, *memory.mean(axis=0), memory.sum(axis=1).max(), *counts)
 
 
 def shares(start, end):
@@ -124,10 +140,10 @@ def shares(start, end):
 
 
 def follow(take_look, seconds, stop):
-    looks = [take_look()]
+    looks = [take_look(time.monotonic())]
     while (left := looks[0].time + seconds - time.monotonic()) > 0 and not stop.is_set():
-        stop.wait(min(left, LOOK_INTERVAL - (seconds - left) % LOOK_INTERVAL))
-        looks.append(now := take_look())
+        wait = min(left, LOOK_INTERVAL - (seconds - left) % LOOK_INTERVAL)
+        looks.append(now := take_look(time.monotonic() + wait))
         if len(looks) % LOOKS_PER_LINE == 1:
             daemon, workers, plcs = shares(looks[-1 - LOOKS_PER_LINE], now)
             print(
@@ -162,7 +178,7 @@ def report_load(looks, count):
         np.array([mean(getattr(each, name) for each in quarter) for quarter in quarters])
         for name in ("memory", "worker_memory", "queue")
     )
-    memory, peak = own + theirs, max(each.memory + each.worker_memory for each in looks)
+    memory, peak = own + theirs, max(each.peak_memory for each in looks)
     print(f"  CPU       daemon {daemon:.1%} of a core, {daemon / count:.4%} a loop; designs {workers:.1%}")
     print(f"            PLCs {plcs:.1%}, {plcs / count:.4%} a loop")
     print(f"  memory    all the daemon's processes by quarter {memory.round()} MB, peak {peak:.0f} MB")
@@ -206,7 +222,7 @@ def run(folder, options):
             signal.signal(number, lambda *_: stop.set())
         print(f"Set up in {time.monotonic() - began:.0f} s. The daemon is process {daemon.pid}; its log is {log}.")
         first = [plc.scans for plc in plcs]
-        looks = follow(lambda: look(daemon, url, plc_process), options.seconds, stop)
+        looks = follow(lambda at: look(daemon, url, plc_process, at, stop), options.seconds, stop)
         last = [plc.scans for plc in plcs]
         time.sleep(ARRIVAL)
     print(f"{options.loops} loops at {options.sample_time:g} s for {looks[-1].time - looks[0].time:.0f} s")
