@@ -129,7 +129,8 @@ class NodePlc:
     def start(self, namespaces_before=0):
         """Start, or start again on the same port, with the loops as they were added."""
         options = self._options | {"folder": str(self.folder), "port": self.port}
-        command = ["node", FOLDER / "plc" / "server.js", json.dumps(options | {"namespaces_before": namespaces_before})]
+        node = ["node", "--max-semi-space-size=64"]  # or collecting garbage takes a fifth of its start-up
+        command = [*node, FOLDER / "plc" / "server.js", json.dumps(options | {"namespaces_before": namespaces_before})]
         with (self.folder / "log").open("a") as log:
             self._process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log, text=True
