@@ -1,19 +1,15 @@
-"""Where each loop stands, read in a few queries however many loops there are. `status` and the metrics show it."""
+"""Where each loop stands, read in a few queries however many loops there are."""
 
-import json
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import TypeVar
 
-from sqlalchemy import ColumnElement, Select, func, select
+from sqlalchemy import Select, select
 from sqlalchemy.orm import Session, defer
 
 from vrft_agent.agent.lifecycle.experiments.states import displaced_tests
 from vrft_agent.agent.lifecycle.validity import overdue
 from vrft_agent.storage import queries
 from vrft_agent.storage.models import Batch, Design, Experiment, Proposal, ProposalState, Summary, Tuning, Write
-from vrft_agent.storage.summaries import health_from_json
-from vrft_agent.tuning.health.figures import Health
 
 OfLoop = TypeVar("OfLoop", Tuning, Batch, Design, Proposal, Summary, Experiment)
 
@@ -40,15 +36,18 @@ class Standing:
 
 
 def standings(session: Session, now: float, loops: list[str]) -> dict[str, Standing]:
+    def newest(table: type[OfLoop]) -> Select[OfLoop]:
+        return select(table).where(queries.is_newest(table, loops))
+
     def by_loop(query: Select[OfLoop]) -> dict[str, OfLoop]:
         return {row.loop: row for row in session.scalars(query)}
 
-    tunings, proposals = by_loop(_newest(Tuning, loops)), by_loop(_newest(Proposal, loops))
-    summaries = by_loop(_newest(Summary, loops).options(defer(Summary.health)))
-    under = _newest(Design, loops).add_columns(Batch.tuning_id).join(Design.batch).options(defer(Design.settings))
+    tunings, proposals = by_loop(newest(Tuning)), by_loop(newest(Proposal))
+    summaries = by_loop(newest(Summary).options(defer(Summary.health)))
+    under = newest(Design).add_columns(Batch.tuning_id).join(Design.batch).options(defer(Design.settings))
     designs = {design.loop: design for design, tuning in session.execute(under) if tuning == tunings[design.loop].id}
     batches, writes = queries.open_batches(session), queries.unfinished_writes(session)
-    tests = by_loop(_newest(Experiment, loops)) | {test.loop: test for test in displaced_tests(session)}
+    tests = by_loop(newest(Experiment)) | {test.loop: test for test in displaced_tests(session)}
     lapsed = set(overdue(session, now))
 
     def standing(name: str) -> Standing:
@@ -65,17 +64,3 @@ def standings(session: Session, now: float, loops: list[str]) -> dict[str, Stand
         )
 
     return {name: standing(name) for name in loops}
-
-
-def last_healths(session: Session, loops: Collection[str]) -> dict[str, Health]:
-    """Of each loop's last batch alone."""
-    query = _newest(Batch, loops, Batch.health.is_not(None)).with_only_columns(Batch.loop, Batch.health)
-    return {loop: health for loop, stored in session.execute(query) if (health := health_from_json(stored))}
-
-
-def _newest(table: type[OfLoop], loops: Collection[str], *where: ColumnElement[bool]) -> Select[OfLoop]:
-    """One seek in the index for each loop. Grouping by loop would read the whole index, and so the whole history."""
-    names = func.json_each(json.dumps(list(loops))).table_valued("value")
-    last = select(table.id).where(table.loop == names.c.value, *where).order_by(table.id.desc()).limit(1)
-    ids = select(last.correlate(names).scalar_subquery()).select_from(names)
-    return select(table).where(table.id.in_(ids))
