@@ -7,9 +7,11 @@ from vrft_agent import Pid
 
 
 def test_two_bumps_in_manual_lead_to_a_good_proposal(plc, tmp_path):
-    loop = PlcLoop("Bumped", hold=0)
+    # A move by hand falls between two scans, so the log shows the dead time only to a row. That must be a small share.
+    loop = PlcLoop("Bumped", hold=0, dead_time=0.18)
+    rows = 900  # the first batch holds both bumps, or the proposal that stands would rest on one
     plc.add(loop)
-    site = Site(tmp_path, plc.url).add(loop, batch_samples=400)
+    site = Site(tmp_path, plc.url).add(loop, batch_samples=rows)
 
     def wait(scans):
         until = plc.scans(loop.name) + scans
@@ -25,7 +27,7 @@ def test_two_bumps_in_manual_lead_to_a_good_proposal(plc, tmp_path):
                 wait(70)
             plc.set(loop.name, "Auto", True)
             wait(100)
-        done = site.samples(loop.name) // 400 + 1
+        done = site.samples(loop.name) // rows + 1
         wait_for(lambda: sum(bool(batch["verdict"]) for batch in site.json("batches")) >= done, "the last verdict")
         gains = site.json("proposals")[-1]["controller"]
     plc.halt(loop.name)
