@@ -17,7 +17,8 @@ demo: $(VENV)/.product
 	$(BIN)/vrft-agent demo $(ARGS)
 
 # The tests start hundreds of processes, which must not each compile the source where Python writes no bytecode.
-# A file stays with one worker, so that its servers and daemons start once, and the files that wait longest go first.
+# A file stays with one worker, so that its servers and daemons start once. In name order, the daemon's long
+# tests go first.
 test: $(VENV)/.tools $(NODE_SERVER)
 	$(BIN)/python -m compileall -q src
 	$(BIN)/python -m pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)

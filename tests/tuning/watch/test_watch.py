@@ -16,9 +16,14 @@ from benchmarks import plants
 from benchmarks.watch import BROKEN, SOUND, History, Trial, head
 from vrft_agent.tuning.terms.controller import Pid, feedback
 from vrft_agent.tuning.terms.data import LoopData
-from vrft_agent.tuning.watch.judge import Watch, judge, watch_time
+from vrft_agent.tuning.watch.judge import Watch, watch_time
 
 FAMILIES = ("lag", "inverse", "integrating")
+
+
+def judge(before, after, verdict, output_limits=None, duration=None):
+    """All the data since the change in one look."""
+    return Watch(before, verdict, output_limits, duration).judge(after)
 
 
 @cache

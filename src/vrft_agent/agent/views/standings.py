@@ -1,7 +1,6 @@
 """Where each loop stands, read in a few queries however many loops there are."""
 
 from dataclasses import dataclass
-from typing import TypeVar
 
 from sqlalchemy import Select, select
 from sqlalchemy.orm import Session, defer
@@ -10,8 +9,7 @@ from vrft_agent.agent.lifecycle.experiments.states import displaced_tests
 from vrft_agent.agent.lifecycle.validity import overdue
 from vrft_agent.storage import queries
 from vrft_agent.storage.models import Batch, Design, Experiment, Proposal, ProposalState, Summary, Tuning, Write
-
-OfLoop = TypeVar("OfLoop", Tuning, Batch, Design, Proposal, Summary, Experiment)
+from vrft_agent.storage.queries import OfLoop
 
 
 @dataclass(frozen=True)

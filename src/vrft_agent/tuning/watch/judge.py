@@ -49,17 +49,6 @@ def can_judge_at(verdict: Verdict, sample_time: float) -> bool:
     return isinstance(verdict.controller, Pid) and period >= ROWS_PER_PERIOD * sample_time
 
 
-def judge(
-    before: LoopData,
-    after: LoopData,
-    verdict: Verdict,
-    output_limits: tuple[float, float] | None = None,
-    duration: float | None = None,
-) -> Judgement:
-    """Judge all the data since the change at once."""
-    return Watch(before, verdict, output_limits, duration).judge(after)
-
-
 class Watch:
     """Judges the rows since the change as they come, against those that led up to it, which may be none.
 
