@@ -57,9 +57,9 @@ def join_batches(
     if proven:
         signals["y"][quality & Quality.UNPROVEN.value != 0] = np.nan
     if not (opened := quality & _OPENED != 0).any():
-        return LoopData(**signals)
+        return LoopData(**signals, loads={})
     signals["auto"][quality & Quality.INNER_MANUAL.value != 0] = 0
-    return CascadeData(**signals, opened=opened)
+    return CascadeData(loads={}, **signals, opened=opened)
 
 
 def _gains_by_row(batches: Sequence[Batch], lengths: Sequence[int]) -> dict[str, Array]:

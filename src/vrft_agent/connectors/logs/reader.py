@@ -33,7 +33,7 @@ def read_log(path: Path, options: LogOptions) -> Log:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     signals = in_standard_form(_with_setpoint(signals, options, notes), options, notes)
-    return Log(LoopData(**signals), sample_time, tuple(dict.fromkeys(notes)))
+    return Log(LoopData(**signals, loads={}), sample_time, tuple(dict.fromkeys(notes)))
 
 
 def _with_setpoint(signals: dict[str, Array], options: LogOptions, notes: Notes) -> dict[str, Array]:

@@ -1,6 +1,7 @@
 """The signals of one loop."""
 
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +24,7 @@ class LoopData:
     1 in automatic, 0 in manual and NaN where unknown; without it the loop is taken to be in automatic. Open-loop
     data need no `r`. `feedforward` is the part of `u` that the block added to its PID's own output. `kp`, `ti` and
     `td` are the gains that ran in each row, in standard form and seconds, where they were not always today's.
+    `loads` holds, by name, other measured signals that may act on the loop. The design finds out which of them do.
     """
 
     u: Array
@@ -33,14 +35,19 @@ class LoopData:
     kp: Array | None = None
     ti: Array | None = None
     td: Array | None = None
+    loads: Mapping[str, Array] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in (field.name for field in fields(self)):
+        for name in (each.name for each in fields(self) if each.name != "loads"):
             if getattr(self, name) is not None:
-                values = np.asarray(getattr(self, name), dtype=float)
-                if values.ndim != 1 or values.shape != np.shape(self.u):
-                    raise InputError(f"{name} has shape {values.shape}; give one-dimensional arrays of equal length.")
-                object.__setattr__(self, name, values)
+                object.__setattr__(self, name, self._checked(name, getattr(self, name)))
+        object.__setattr__(self, "loads", {name: self._checked(name, x) for name, x in self.loads.items()})
+
+    def _checked(self, name: str, signal: Array) -> Array:
+        values = np.asarray(signal, dtype=float)
+        if values.ndim != 1 or values.shape != np.shape(self.u):
+            raise InputError(f"{name} has shape {values.shape}; give one-dimensional arrays of equal length.")
+        return values
 
     def __len__(self) -> int:
         return len(self.u)
@@ -62,8 +69,9 @@ def opened_rows(data: LoopData) -> Flags:
 
 def connected(data: LoopData) -> LoopData:
     """With those rows missing in which the output did not reach the plant. They say nothing of it, or of its valve."""
-    signals = {field.name: getattr(data, field.name) for field in fields(LoopData)}
-    return LoopData(**signals | {name: np.where(opened_rows(data), np.nan, signals[name]) for name in "uy"})
+    signals = {each.name: getattr(data, each.name) for each in fields(LoopData)}
+    signals |= {name: np.where(opened_rows(data), np.nan, signals[name]) for name in "uy"}
+    return LoopData(**signals)
 
 
 def at_limit(u: Array, limits: tuple[float, float] | None) -> Flags:

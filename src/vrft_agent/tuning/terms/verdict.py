@@ -8,6 +8,7 @@ from typing import Literal
 
 from vrft_agent.tuning.terms.controller import Controller, TransferFunction
 from vrft_agent.tuning.terms.experiment import Plan
+from vrft_agent.tuning.terms.load import Load, LoadStep
 from vrft_agent.tuning.terms.valve import Valve
 
 Outcome = Literal["propose", "keep", "refuse"]
@@ -27,6 +28,8 @@ ReasonCode = Literal[
     "gain_varies",
     "valve_play",
     "timing_uncertain",
+    "loads_used",
+    "load_steps",
     # keep
     "already_good",
     "gain_uncertain",
@@ -45,6 +48,7 @@ ReasonCode = Literal[
     "no_feasible_controller",
     "design_failed",
     "gains_scheduled",
+    "unlogged_load",
     # the certificate
     "certified",
     "unstable",
@@ -172,11 +176,30 @@ class Estimate:
 
 
 @dataclass(frozen=True)
+class Process:
+    """The plant as a gain, `lags` and a dead time.
+
+    `gain` is in units of y for one of u, and per second where the plant is `integrating`. The longest lag comes first.
+    With a `damping` ratio, the first two lags are those of a pair that rings: each is one over its natural frequency.
+    """
+
+    gain: Interval
+    lags: tuple[Interval, ...]
+    dead_time: Interval
+    integrating: bool = False
+    damping: Interval | None = None
+
+
+@dataclass(frozen=True)
 class PlantModel:
-    """The plant that the fit implies, from u to y. After decimation its `sample_time` exceeds that of the data."""
+    """The plant that the fit implies, from u to y. After decimation its `sample_time` exceeds that of the data.
+
+    `process` is None where a gain, lags and a dead time cannot describe it.
+    """
 
     transfer: TransferFunction
     sample_time: float
+    process: Process | None = None
 
 
 @dataclass(frozen=True)
@@ -195,7 +218,8 @@ class Verdict:
     `controller` is set only with `propose`. `running` is the C0 that the design used, and `suggested` holds the
     gains that the data suggest when C0 does not match them. `progress` runs from 0 to 1 toward enough data.
     With a `gain_curve`, the plant, the prediction and the curves are those at the highest gain. They hold off the
-    output limits, and `time_saturated` is the share of the data in automatic that was at one.
+    output limits, and `time_saturated` is the share of the data in automatic that was at one. `loads` answers for each
+    of the data's, and `load_steps` holds the upsets that nothing measured.
     """
 
     verdict: Outcome
@@ -217,3 +241,5 @@ class Verdict:
     gain_curve: GainCurve | None = None
     test: Plan | None = None
     time_saturated: float = 0.0
+    loads: tuple[Load, ...] = ()
+    load_steps: tuple[LoadStep, ...] = ()
