@@ -12,6 +12,7 @@ from vrft_agent.tuning.choice.decision import Decision, decide_automatically, de
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis import misfit
 from vrft_agent.tuning.diagnosis.study import Study, investigate, require_usable
+from vrft_agent.tuning.diagnosis.swing import swing_first
 from vrft_agent.tuning.diagnosis.valve import backlash_note, sticking_refusal
 from vrft_agent.tuning.experiment.plan import first_test_is_due, plan_test
 from vrft_agent.tuning.fitting.performance import UncertainPlant
@@ -62,7 +63,7 @@ def design_for_plc(
     except Refusal as refusal:
         verdict = replace(verdict, reasons=(refusal.reason, *verdict.reasons), progress=refusal.progress)
     with np.errstate(all="ignore"):
-        return replace(verdict, test=plan_test(verdict, screened, needs, settings))
+        return swing_first(replace(verdict, test=plan_test(verdict, screened, needs, settings)), data, settings)
 
 
 def check(data: LoopData, settings: Settings, candidates: Sequence[Controller]) -> list[Certificate]:
