@@ -1,6 +1,6 @@
 """Joins a log file to its loop's configuration: all that a design or a certificate needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -38,7 +38,7 @@ class LogCase:
 
     def repeat(self, path: Path) -> Log:
         """A second run of the same experiment, which must have the same sample time."""
-        return read_log(path, _options(self.name, self.loop, self.log.sample_time))
+        return read_log(path, replace(_options(self.name, self.loop), sample_time=self.log.sample_time, loads=()))
 
     def notes(self, verdict: Verdict) -> tuple[str, ...]:
         """What was done to the log, and a slip of time units if one explains the verdict."""
@@ -65,14 +65,17 @@ def open_log(path: Path, config_path: Path, loop_name: str | None) -> LogCase:
     config = load_config(config_path)
     name = config.loop_name(loop_name)
     loop = config.loops[name]
-    return LogCase(name, loop, path, read_log(path, _options(name, loop, loop.sample_time)))
+    measurements = {other: each.columns.y for other, each in config.loops.items() if each.columns.y is not None}
+    return LogCase(name, loop, path, read_log(path, replace(_options(name, loop), measurements=measurements)))
 
 
-def _options(name: str, loop: LoopConfig, sample_time: float | None) -> LogOptions:
+def _options(name: str, loop: LoopConfig) -> LogOptions:
     return LogOptions(
         loop=name,
         columns=loop.columns.model_dump(exclude_none=True),
-        sample_time=sample_time,
+        sample_time=loop.sample_time,
+        time_unit=loop.log_time_unit,
+        loads=None if loop.loads == "auto" else loop.loads,
         needs_setpoint=loop.design.experiment == "closed-loop",
         setpoint=loop.setpoint,
         form=loop.form,

@@ -1,9 +1,9 @@
 """One `[loops.NAME]` table."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, ValidationInfo, field_validator
 
@@ -12,6 +12,7 @@ from vrft_agent.agent.config.design import DesignTable, LimitsTable
 from vrft_agent.agent.config.experiment import ExperimentTable
 from vrft_agent.agent.config.tags import LoopTags, Place, Tag
 from vrft_agent.agent.config.values import Count, Duration, KeyProblem, Number, Range, Seconds, Table, Text
+from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.connectors.modes import Mode
 from vrft_agent.connectors.pid_forms.bump import GainChange
 from vrft_agent.connectors.pid_forms.form import Gains, PidForm
@@ -58,6 +59,21 @@ def _modes(value: object) -> object:
     return modes
 
 
+def _loads(value: object) -> object:
+    """A spreadsheet's cell comes as a list, even where it says auto or none."""
+    given: Sequence[Any] = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(name, str) and name.strip() for name in given):
+        raise ValueError('must be "auto" or a list of names in quotes, such as ["FI100", "FIC200"]; [] is for none.')
+    names = tuple(dict.fromkeys(name.strip() for name in given))
+    return {"auto": "auto", "none": ()}.get(names[0].lower(), names) if len(names) == 1 else names
+
+
+def _time_unit(value: object) -> object:
+    if not isinstance(value, str) or value.strip().casefold() not in UNIT_SECONDS:
+        raise ValueError('must be "ns", "us", "ms", "s", "min", "h" or "d".')
+    return value.strip().casefold()
+
+
 def _weight(value: object) -> object:
     if not isinstance(value, str) or re.fullmatch(r"[-+\d\s.eE]+", value):
         return value
@@ -85,7 +101,9 @@ class LoopConfig(Table):
     limits: LimitsTable = LimitsTable()
     tags: LoopTags | None = None
     auto_values: Annotated[tuple[Mode, ...], BeforeValidator(_modes)] | None = None
+    loads: Annotated[Literal["auto"] | tuple[str, ...], BeforeValidator(_loads)] = "auto"
     columns: Columns = Columns()
+    log_time_unit: Annotated[str, BeforeValidator(_time_unit)] | None = None
     setpoint: Number | None = None
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     decimal: Literal[".", ","] | None = None

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vrft_agent.connectors.logs.grid import GAP, JITTER, LONGEST_GAP, REGULAR, held, wrong_sample_time
-from vrft_agent.connectors.logs.records import BLANK, STEPPED, LogOptions, Notes, Track, counted
+from vrft_agent.connectors.logs.records import BLANK, STEPPED, LogOptions, Notes, Rows, Track, counted
 from vrft_agent.connectors.logs.source import MAX_ROWS
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import Array, Flags
@@ -42,8 +42,8 @@ def is_by_exception(tracks: Sequence[Track]) -> bool:
     return not on_the_beat and bool(np.mean(np.r_[_apart(u, y), _apart(y, u)] > reach) > OWN_TIMES)
 
 
-def rebuilt(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> tuple[dict[str, Array], float]:
-    """The signals by role, over the time that the measurement covers, and the sample time in seconds."""
+def rebuilt(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> Rows:
+    """Over the time that the measurement covers."""
     records = _records(tracks)
     u, y = records["u"], records["y"]
     scan = _scan(u.times, y.times)
@@ -52,26 +52,27 @@ def rebuilt(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> tuple
         raise wrong_sample_time(scan, sample_time)
     ticks, in_gap = _ticks(u, y, sample_time, notes)
     dead_band = _has_dead_band(y, scan)
-    signals = {}
-    for role, record in records.items():
-        if dead_band or role in STEPPED:
-            signals[role] = held(record.times, record.values, ticks + JITTER * sample_time)
-        else:
-            signals[role] = np.interp(ticks, record.times, record.values, left=np.nan)
-        signals[role][in_gap] = np.nan
+
+    def sampled(record: _Record, *, stepped: bool = False) -> Array:
+        if dead_band or stepped:
+            return np.where(in_gap, np.nan, held(record.times, record.values, ticks + JITTER * sample_time))
+        return np.where(in_gap, np.nan, np.interp(ticks, record.times, record.values, left=np.nan))
+
+    signals = {role: sampled(record, stepped=role in STEPPED) for role, record in records.items()}
+    loads = {name: sampled(record) for name, record in _records(tracks, of_loads=True).items()}
     notes.append(
         f"Each tag has times of its own, as in a historian's raw export. Rows were made every {sample_time:g} s from "
         f"{len(y.times):,} values of y and {len(u.times):,} of u, "
         f"{'each held until the next' if dead_band else 'joined by straight lines'}."
     )
-    return signals, sample_time
+    return Rows(signals, loads, sample_time)
 
 
-def _records(tracks: Sequence[Track]) -> dict[str, _Record]:
+def _records(tracks: Sequence[Track], *, of_loads: bool = False) -> dict[str, _Record]:
     return {
         role: _Record(track.times[given], values[given])
         for track in tracks
-        for role, values in track.signals.items()
+        for role, values in (track.loads if of_loads else track.signals).items()
         if (given := values != BLANK).any()
     }
 

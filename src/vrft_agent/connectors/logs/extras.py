@@ -2,8 +2,9 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from vrft_agent.connectors.logs.names import UNIT_SECONDS, bare_words, configured_index, listed, parse_name, words
+from vrft_agent.connectors.logs.names import bare_words, configured_index, listed, parse_name, words
 from vrft_agent.connectors.logs.records import LogOptions, Notes
+from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.connectors.pid_forms.form import GAIN_KEYS
 from vrft_agent.errors import InputError
 

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from vrft_agent.connectors.logs.names import UNIT_SECONDS, plain, words
+from vrft_agent.connectors.logs.names import plain, words
 from vrft_agent.connectors.logs.records import Column, LogOptions, Notes, counted
+from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.connectors.pid_forms.form import SECONDS
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrft_agent.connectors.logs.records import BLANK, STEPPED, Integers, LogOptions, Notes, Track, counted
+from vrft_agent.connectors.logs.records import BLANK, STEPPED, Integers, LogOptions, Notes, Rows, Track, counted
 from vrft_agent.connectors.logs.source import MAX_ROWS
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import Array, Flags
@@ -43,19 +43,22 @@ class _Grid:
         return np.asarray(np.interp(times, self.times, self.rows) + outside / self.sample_time)
 
 
-def on_grid(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> tuple[dict[str, Array], float]:
-    """The signals by role, and the sample time in seconds."""
+def on_grid(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> Rows:
     grid = _grid(_beat(next(track for track in tracks if "y" in track.signals)), options, notes)
-    signals = {}
+    signals, loads = {}, {}
     for track in tracks:
         for role, values in track.signals.items():
             given = values != BLANK
             if given.any():
                 signals[role] = _resampled(role, grid.place(track.times[given]), values[given], grid, notes)
+        for name, values in track.loads.items():
+            given = values != BLANK
+            if given.any():
+                loads[name] = _resampled_load(grid.place(track.times[given]), values[given], grid)
     present = _nearest(grid.rows, np.ones(len(grid.rows)), grid) if grid.regular else signals["y"]
-    for values in signals.values():
+    for values in (*signals.values(), *loads.values()):
         values[np.isnan(present)] = np.nan
-    return signals, grid.sample_time
+    return Rows(signals, loads, grid.sample_time)
 
 
 def wrong_sample_time(measured: float, sample_time: float) -> InputError:
@@ -139,7 +142,22 @@ def _resampled(role: str, rows: Array, values: Array, grid: _Grid, notes: Notes)
     if sparse:
         notes.append(f"{role} is logged only now and then, so each value was held until the next.")
     if sparse or (role in STEPPED and not grid.regular):
-        return held(np.round(rows) if grid.regular else rows - 1e-6, values, np.arange(len(grid), dtype=float))
+        return _held_on(rows, values, grid)
+    return _sampled(rows, values, grid)
+
+
+def _resampled_load(rows: Array, values: Array, grid: _Grid) -> Array:
+    """One that is logged more slowly than the loop, or only when it changes, is held. Any other has holes."""
+    spacing = np.diff(rows)
+    sparse = len(rows) <= RUN or np.mean(spacing > 1.5) > 1 / RUN
+    return _held_on(rows, values, grid) if sparse else _sampled(rows, values, grid)
+
+
+def _held_on(rows: Array, values: Array, grid: _Grid) -> Array:
+    return held(np.round(rows) if grid.regular else rows - 1e-6, values, np.arange(len(grid), dtype=float))
+
+
+def _sampled(rows: Array, values: Array, grid: _Grid) -> Array:
     return _nearest(rows - _phase(rows), values, grid) if grid.regular else _interpolated(rows, values, grid)
 
 

@@ -1,13 +1,16 @@
 """Finds the header among title and unit rows, and what each column under it is for."""
 
 import re
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from vrft_agent.connectors.logs.extras import choose_extras
+from vrft_agent.connectors.logs.loads import choose_loads
 from vrft_agent.connectors.logs.names import (
     SIGNALS,
+    bare_words,
     choose_signals,
     configured_index,
     everyday_role,
@@ -30,6 +33,15 @@ _NUMBER = re.compile(r"\s*[-+]?[\d.,]+([eE][-+]?\d+)?\s*")
 
 
 @dataclass(frozen=True)
+class LoadColumn:
+    """By index: a load's values, the columns that give its time, and those that can mark it as bad."""
+
+    value: int
+    times: tuple[int, ...]
+    qualities: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class Layout:
     """Columns by index. With one row per tag and time, `signals` is empty and `tag` and `value` are set.
 
@@ -48,9 +60,11 @@ class Layout:
     times: dict[str, tuple[int, ...]] = field(default_factory=dict)
     qualities: dict[str, tuple[int, ...]] = field(default_factory=dict)
     notes: Notes = field(default_factory=list)
+    loads: dict[str, LoadColumn] = field(default_factory=dict)
 
     @property
     def used(self) -> list[int]:
+        """The columns that the loop's own signals need."""
         single = [index for index in (*self.signals.values(), self.tag, self.value) if index is not None]
         return sorted(set(single).union(*self.times.values(), *self.qualities.values()))
 
@@ -165,9 +179,33 @@ def _layout(sheet: Sheet, rows: Sequence[Row], options: LogOptions) -> Layout:
             raise InputError(f"line {line}: {problem}" if "".join(names).strip() else str(problem)) from None
         signals |= _unnamed_mode(names, sample, signals)
     carriers = signals if value is None else {"value": value}
-    times = _time_columns(names, sample, carriers, options)
+    times, stamps = _time_columns(names, sample, carriers, options)
     qualities = {role: _quality_columns(names, index, carriers) for role, index in carriers.items()}
-    return Layout(sheet, line, names, below[:start], signals, tag, value, times, qualities, notes)
+    layout = Layout(sheet, line, names, below[:start], signals, tag, value, times, qualities, notes)
+    return replace(layout, loads=_load_columns(layout, stamps, options)) if signals else layout
+
+
+def _load_columns(layout: Layout, stamps: Sequence[int], options: LogOptions) -> dict[str, LoadColumn]:
+    """`stamps` are the time columns of a log in which each signal follows its own."""
+    names = layout.names
+    by_subject: dict[tuple[str, ...], list[int]] = {}
+    for index, name in enumerate(map(parse_name, names)):
+        if name.kind == "quality" and index not in layout.signals.values():
+            by_subject.setdefault(name.stem, []).append(index)
+
+    def column(index: int) -> LoadColumn:
+        subjects = {(), parse_name(names[index]).stem, bare_words(names[index])}
+        qualities = tuple(at for subject in subjects for at in by_subject.get(subject, ()) if at != index)
+        return LoadColumn(index, _preceding(stamps, index) if stamps else layout.times["y"], qualities)
+
+    chosen = choose_loads(names, {*layout.used, *stamps}, layout.signals["y"], options)
+    columns = {name: column(index) for name, index in chosen.items()}
+    flags = set() if options.loads else {at for each in columns.values() for at in each.qualities}
+    return {name: each for name, each in columns.items() if each.value not in flags}
+
+
+def _preceding(stamps: Sequence[int], index: int) -> tuple[int]:
+    return (stamps[max(bisect_left(stamps, index) - 1, 0)],)
 
 
 def _only(names: Sequence[str], kind: str) -> int:
@@ -190,7 +228,8 @@ def _unnamed_mode(names: Sequence[str], sample: Sequence[list[str]], signals: di
 
 def _time_columns(
     names: Sequence[str], sample: Sequence[list[str]], signals: dict[str, int], options: LogOptions
-) -> dict[str, tuple[int, ...]]:
+) -> tuple[dict[str, tuple[int, ...]], list[int]]:
+    """Those of each signal, and all that the log has if each signal follows its own."""
     free = [index for index in range(len(names)) if index not in signals.values()]
     dates = [index for index in free if 2 * sum(has_date(cells[index]) for cells in sample) > len(sample)]
     clocks = [index for index in free if 2 * sum(has_clock(cells[index]) for cells in sample) > len(sample)]
@@ -198,8 +237,8 @@ def _time_columns(
     if "time" in options.columns:
         ranked = [configured_index(names, "time", options)]
     elif len(signals) > 1 and all(signals[role] - 1 in clocks + named for role in signals if role in SIGNALS):
-        own = sorted(clocks + named)  # each signal follows its own time column
-        return {role: (max((at for at in own if at < index), default=own[0]),) for role, index in signals.items()}
+        own = sorted(clocks + named)
+        return {role: _preceding(own, index) for role, index in signals.items()}, own
     else:
         numeric = [index for index in named if index not in dates + clocks]
         numeric.sort(key=lambda index: bool(parse_name(names[index]).stem))
@@ -211,7 +250,7 @@ def _time_columns(
         parts = [days[0], parts[0] if parts[0] in hours else hours[0]]
     if parts and parts[-1] in clocks:
         parts += [index for index in free if parse_name(names[index]).kind == "milliseconds"][:1]
-    return dict.fromkeys(signals, tuple(parts))
+    return dict.fromkeys(signals, tuple(parts)), []
 
 
 def _quality_columns(names: Sequence[str], signal: int, signals: dict[str, int]) -> tuple[int, ...]:

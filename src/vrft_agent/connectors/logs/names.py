@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from vrft_agent.connectors.logs.records import LogOptions, counted
+from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.connectors.pid_forms.mode_tags import block_auto_values
 from vrft_agent.errors import InputError
 
@@ -36,16 +37,6 @@ _EVERYDAY = {
 }
 _AIMS = {"set", "target", "desired", "soll"}
 _BYSTANDERS = {"ambient", "amb", "outside", "outdoor", "cpu", "min", "max", "limit", "alarm", "error", "delta"}
-_TIME_UNITS = {
-    1e-9: "ns",
-    1e-6: "us μs",
-    1e-3: "ms msec millis milliseconds",
-    1.0: "s sec secs second seconds sek sekunden",
-    60.0: "min mins minute minutes minuten",
-    3600.0: "h hr hrs hour hours std stunden",
-    86400.0: "d day days",
-}
-UNIT_SECONDS = {name: seconds for seconds, names in _TIME_UNITS.items() for name in names.split()}
 SIGNALS = ("r", "u", "y", "auto")
 _DESCRIPTIONS = {"r": "the setpoint (SP)", "u": "the controller's output (OP)", "y": "the measurement (PV)"}
 

@@ -6,6 +6,7 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -34,50 +35,60 @@ _PROOF = {
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}([{_OTHER[mark]}]\d{{3}})+([{mark}]\d*)?") for mark in _OTHER}
 
 
-def read_numbers(columns: Mapping[str, Column], delimiter: str, decimal: DecimalMark | None) -> dict[str, Array]:
-    """Each column as floats: `BLANK` for an empty cell, and NaN for one that holds no number.
+class NumberReader:
+    """Reads a column as floats: `BLANK` for an empty cell, and NaN for one that holds no number.
 
-    A column that does not prove its own decimal mark takes that of the others.
+    A column that does not prove its own decimal mark takes that of the loop's `columns`, which include u and y.
     """
-    texts = {key: _tidy("\n".join(column.cells)) for key, column in columns.items()}
-    proven = {
-        key: [mark for mark in _OTHER if mark in text and _PROOF[mark].search(text)] for key, text in texts.items()
-    }
-    shared = {mark for marks in proven.values() for mark in marks}
-    numbers = {}
-    for key, column in columns.items():
-        own = proven[key] or list(shared)
-        if not any(mark in texts[key] for mark in _OTHER):
-            mark: DecimalMark = "."
-        elif decimal and (decimal in proven[key] or not proven[key]):
-            mark = decimal
-        elif len(own) == 1:
-            mark = own[0]
-        elif proven[key]:
-            numbers[key] = _mixed(column)
-            continue
-        else:
-            mark = _unproven_mark(column, texts, delimiter)
-        numbers[key] = _floats(column, mark)
-    return numbers
+
+    def __init__(self, columns: Mapping[str, Column], delimiter: str, decimal: DecimalMark | None) -> None:
+        self._delimiter, self._decimal = delimiter, decimal
+        self._marks = {column: _marks(column) for column in columns.values()}
+        self._shared = {mark for marks in self._marks.values() for mark in marks.proven}
+        self._throughout = self._marks[columns["u"]].throughout & self._marks[columns["y"]].throughout
+
+    def read(self, column: Column) -> Array:
+        marks = self._marks.get(column) or _marks(column)
+        own = marks.proven or self._shared
+        if not marks.present:
+            return _floats(column, ".")
+        if self._decimal and (self._decimal in marks.proven or not marks.proven):
+            return _floats(column, self._decimal)
+        if len(own) == 1:
+            return _floats(column, *own)
+        return _mixed(column) if marks.proven else _floats(column, self._unproven_mark(column))
+
+    def _unproven_mark(self, column: Column) -> DecimalMark:
+        """Settle 1.234 or 1,234 when no cell does. Three decimals throughout u and y are a format, not thousands."""
+        index = next((index for index, cell in enumerate(column.cells) if set(cell) & set(_OTHER)), 0)
+        mark: DecimalMark = "," if "," in column.cells[index] else "."
+        if not any(_GROUPED[_OTHER[mark]].search(cell) for cell in column.cells):
+            return mark  # the marks are in text, not in numbers
+        if (mark == "." and self._delimiter != ";") or (mark in self._throughout and self._delimiter != mark):
+            return mark
+        raise _ambiguous(column, index)
+
+
+@dataclass(frozen=True)
+class _Marks:
+    """The marks that a column has at all, that a cell proves to be decimal, and that most cells have."""
+
+    present: set[DecimalMark]
+    proven: set[DecimalMark]
+    throughout: set[DecimalMark]
+
+
+def _marks(column: Column) -> _Marks:
+    text = _tidy("\n".join(column.cells))
+    present = {mark for mark in _OTHER if mark in text}
+    proven = {mark for mark in present if _PROOF[mark].search(text)}
+    return _Marks(present, proven, {mark for mark in present if 2 * text.count(mark) > text.count("\n")})
 
 
 def _tidy(text: str) -> str:
     if not text.isascii() or "\0" in text or "\x1a" in text:
         text = unicodedata.normalize("NFKC", text).translate(_TIDY)
     return _SPACED_THOUSANDS.sub("", text) if " " in text or not text.isascii() or "'" in text else text
-
-
-def _unproven_mark(column: Column, texts: Mapping[str, str], delimiter: str) -> DecimalMark:
-    """Settle 1.234 or 1,234 when no cell does. Three decimals throughout u and y are a format, not thousands."""
-    index = next(index for index, cell in enumerate(column.cells) if set(cell) & set(_OTHER))
-    mark: DecimalMark = "," if "," in column.cells[index] else "."
-    if not any(_GROUPED[_OTHER[mark]].search(cell) for cell in column.cells):
-        return mark  # the marks are in text, not in numbers
-    throughout = all(2 * texts[key].count(mark) > texts[key].count("\n") for key in ("u", "y"))
-    if (mark == "." and delimiter != ";") or (throughout and delimiter != mark):
-        return mark
-    raise _ambiguous(column, index)
 
 
 def _ambiguous(column: Column, index: int) -> InputError:

@@ -1,5 +1,6 @@
 """Puts the rows in the order in which they happened, one for each time."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +8,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from vrft_agent.connectors.logs.records import BLANK, LogOptions, Notes, Track, counted
+from vrft_agent.connectors.logs.records import BLANK, Integers, LogOptions, Notes, Track, counted
 from vrft_agent.connectors.logs.times import DAY, HOUR
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import Array, Flags
@@ -23,7 +24,7 @@ SPRING_MONTHS, LATEST_CHANGE = (3, 4, 9, 10), 3
 
 
 def in_order(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> list[Track]:
-    forward = [_oldest_first(track, notes) for track in tracks]
+    forward = [_oldest_first(track, notes) for track in tracks if track.signals]
     changes = [_clock_set_back(track) for track in forward]
     if len({int(change.sum()) for change in changes}) > 1:
         line = next(track.lines[1:][change][0] for track, change in zip(forward, changes, strict=True) if change.any())
@@ -33,15 +34,22 @@ def in_order(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> list
         )
     if changes[0].any():
         notes.append(f"The clock goes back an hour at line {forward[0].lines[1:][changes[0]][0]}; that was undone.")
-    shifts = [
-        HOUR * np.cumsum(np.r_[0, change])[: len(track.times)] for track, change in zip(forward, changes, strict=True)
-    ]
     skipped = _hours_skipped(next(track for track in forward if "y" in track.signals), notes)
-    steady = [
-        replace(track, times=track.times + shift - HOUR * np.searchsorted(skipped, track.times, side="right"))
-        for track, shift in zip(forward, shifts, strict=True)
-    ]
-    return [_one_row_each(_sorted(track, notes), options, notes) for track in steady]
+
+    def ordered(track: Track, change: Flags, notes: Notes) -> Track:
+        hours = np.cumsum(np.r_[0, change])[: len(track.times)] - np.searchsorted(skipped, track.times, side="right")
+        return _one_row_each(_sorted(replace(track, times=track.times + HOUR * hours), notes), options, notes)
+
+    result = [ordered(track, change, notes) for track, change in zip(forward, changes, strict=True)]
+    for track in (_oldest_first(track, []) for track in tracks if not track.signals):
+        change = _clock_set_back(track)
+        with contextlib.suppress(InputError):  # a load whose own times cannot be put in order is left out
+            result += [ordered(track, change, [])] if change.sum() == changes[0].sum() else []
+    return result
+
+
+def _values(track: Track) -> Array:
+    return np.array(list((track.signals or track.loads).values()))
 
 
 def _usual_step(times: Array) -> float:
@@ -63,7 +71,7 @@ def _clock_set_back(track: Track) -> Flags:
     if not track.local or np.mean(steps < 0 if steps.size else 0) > UNSORTED:
         return np.zeros(steps.shape, dtype=bool)
     found: Flags = (steps < 0) & (steps + HOUR >= 0) & (steps + HOUR < 2.5 * _usual_step(track.times))
-    values = np.array(list(track.signals.values()))
+    values = _values(track)
     for at in np.flatnonzero(found) + 1:
         start = int(np.searchsorted(track.times[:at], track.times[at]))
         count = min(at - start, len(track.times) - at)
@@ -104,7 +112,7 @@ def _sorted(track: Track, notes: Notes) -> Track:
 
 def _differs(track: Track) -> Flags:
     """For each row but the first, whether it gives a signal another value than the row before does."""
-    values = np.array(list(track.signals.values()))
+    values = _values(track)
     known = np.isfinite(values)
     return np.asarray(((values[:, 1:] != values[:, :-1]) & known[:, 1:] & known[:, :-1]).any(axis=0))
 
@@ -132,11 +140,14 @@ def _one_row_each(track: Track, options: LogOptions, notes: Notes) -> Track:
             f"{clashes.sum() - 1:,} more; export the times with seconds or their fractions, or give the true "
             "sample_time in the configuration."
         )
-    signals = {}
-    for role, values in track.signals.items():
-        low = np.minimum.reduceat(values, starts)
-        high = np.maximum.reduceat(np.where(values == BLANK, -BLANK, values), starts)
-        signals[role] = np.where((low == high) | (low == BLANK), low, np.nan)
+    signals = {role: _merged(values, starts) for role, values in track.signals.items()}
+    loads = {name: _merged(values, starts) for name, values in track.loads.items()}
     disagreed = f"; {clashes.sum():,} of them disagreed and count as missing" if clashes.any() else ""
     notes.append(f"Merged {counted(repeats.sum(), 'row')} with a repeated time{disagreed}.")
-    return replace(track.rows(starts), signals=signals)
+    return replace(track.rows(starts), signals=signals, loads=loads)
+
+
+def _merged(values: Array, starts: Integers) -> Array:
+    low = np.minimum.reduceat(values, starts)
+    high = np.maximum.reduceat(np.where(values == BLANK, -BLANK, values), starts)
+    return np.where((low == high) | (low == BLANK), low, np.nan)

@@ -27,13 +27,21 @@ def read_log(path: Path, options: LogOptions) -> Log:
         sheets = open_sheets(path, [*options.names.values(), *KINDS, *AUTO_WORDS, *MANUAL_WORDS])
         layout = find_layout(sheets, options)
         tracks = in_order(read_tracks(layout, options, notes), options, notes)
-        signals, sample_time = (rebuilt if is_by_exception(tracks) else on_grid)(tracks, options, notes)
-        if "auto" in signals and options.auto_values is None:
-            check_mode_sense(signals["auto"], signals["u"])
+        rows = (rebuilt if is_by_exception(tracks) else on_grid)(tracks, options, notes)
+        if "auto" in rows.signals and options.auto_values is None:
+            check_mode_sense(rows.signals["auto"], rows.signals["u"])
+        loads = _with_values(rows.loads, options)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    signals = in_standard_form(_with_setpoint(signals, options, notes), options, notes)
-    return Log(LoopData(**signals, loads={}), sample_time, tuple(dict.fromkeys(notes)))
+    signals = in_standard_form(_with_setpoint(rows.signals, options, notes), options, notes)
+    return Log(LoopData(**signals, loads=loads), rows.sample_time, tuple(dict.fromkeys(notes)))
+
+
+def _with_values(loads: dict[str, Array], options: LogOptions) -> dict[str, Array]:
+    found = {name: values for name, values in loads.items() if np.isfinite(values).any()}
+    if lost := [name for name in options.loads or () if name not in found]:
+        raise InputError(f'"{lost[0]}" in loads has no good value while the loop was logged; export it again.')
+    return found
 
 
 def _with_setpoint(signals: dict[str, Array], options: LogOptions, notes: Notes) -> dict[str, Array]:

@@ -29,12 +29,17 @@ class LogOptions:
 
     `columns` maps time, r, u, y, auto and the `extras` to names, or to positions from 1. `setpoint` stands in for a
     missing column r. Columns of gains are in `form`, and `gains` are the faceplate values for those that have none.
-    A block without `has_derivative` ignores its derivative time, so that column is not read.
+    A block without `has_derivative` ignores its derivative time, so that column is not read. `loads` names the signals
+    to read beside the loop's own; None stands for all that hold numbers. One of them may be another loop, whose column
+    `measurements` may give. `time_unit` is that of a time column which names none.
     """
 
     loop: str = ""
     columns: Mapping[str, str | int] = field(default_factory=dict)
     sample_time: float | None = None
+    time_unit: str | None = None
+    loads: Sequence[str] | None = None
+    measurements: Mapping[str, str | int] = field(default_factory=dict)
     needs_setpoint: bool = True
     setpoint: float | None = None
     form: PidForm = field(default_factory=PidForm)
@@ -76,16 +81,30 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """Signals that share their time stamps, in seconds. `local` ones come from a wall clock with no UTC offset."""
+    """Signals that share their time stamps, in seconds. `local` ones come from a wall clock with no UTC offset.
+
+    `loads` go wherever their rows go, and have no say in that unless the track has no `signals`.
+    """
 
     times: Array
     lines: Integers
     signals: Mapping[str, Array]
     local: bool = False
+    loads: Mapping[str, Array] = field(default_factory=dict)
 
     def rows(self, chosen: NDArray[np.bool_] | Integers | slice) -> "Track":
         signals = {role: values[chosen] for role, values in self.signals.items()}
-        return replace(self, times=self.times[chosen], lines=self.lines[chosen], signals=signals)
+        loads = {name: values[chosen] for name, values in self.loads.items()}
+        return replace(self, times=self.times[chosen], lines=self.lines[chosen], signals=signals, loads=loads)
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The loop's `signals` by role and its `loads` by name, every `sample_time` seconds."""
+
+    signals: dict[str, Array]
+    loads: dict[str, Array]
+    sample_time: float
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from datetime import UTC, date, datetime
 
 import numpy as np
 
-from vrft_agent.connectors.logs.names import UNIT_SECONDS, plain, words
+from vrft_agent.connectors.logs.names import plain, words
 from vrft_agent.connectors.logs.records import Column, DateOrder, LogOptions, Notes
+from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import Array
 
@@ -77,9 +78,13 @@ def scale_numbers(
         return values, False
     middle, step = float(np.median(known)), float(np.median(np.diff(known)))
     if _FILETIME_RANGE[0] < middle < _FILETIME_RANGE[1]:
-        return np.round((values - known[0]) * _FILETIME_UNIT, 5), False  # a float holds them to 2 microseconds
+        return np.round((values - _FILETIME_RANGE[0]) * _FILETIME_UNIT, 5), False  # exact to 2 microseconds
     texts = [words(column.name), *(parts for parts in map(words, captions) if len(parts) == 1)]
     unit = next((UNIT_SECONDS[parts[-1]] for parts in texts if parts and parts[-1] in UNIT_SECONDS), None)
+    if options.time_unit:
+        if unit not in (None, UNIT_SECONDS[options.time_unit]):
+            notes.append(f'Column {column.name} names its unit, so log_time_unit = "{options.time_unit}" was not used.')
+        unit = unit or UNIT_SECONDS[options.time_unit]
     if unit is None and _SERIAL_RANGE[0] < middle < _SERIAL_RANGE[1] and _is_day_fraction(step, options):
         notes.append(f"Column {column.name} was read as a spreadsheet's day numbers.")
         return np.round((values - _SERIAL_1970) * DAY, 3), True

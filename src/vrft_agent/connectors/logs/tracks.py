@@ -2,19 +2,22 @@
 
 import math
 import re
-from array import array
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import islice
 
 import numpy as np
 
 from vrft_agent.connectors.logs.extras import choose_extras
 from vrft_agent.connectors.logs.flags import read_bad, read_mode
 from vrft_agent.connectors.logs.gains import as_on_faceplate
-from vrft_agent.connectors.logs.layout import Layout, is_number
+from vrft_agent.connectors.logs.layout import Layout, LoadColumn
+from vrft_agent.connectors.logs.loads import choose_loads, is_clock
 from vrft_agent.connectors.logs.names import SIGNALS, choose_signals
-from vrft_agent.connectors.logs.numbers import read_numbers
+from vrft_agent.connectors.logs.numbers import NumberReader
 from vrft_agent.connectors.logs.records import Column, Integers, LogOptions, Notes, Track, counted
+from vrft_agent.connectors.logs.table import Table
 from vrft_agent.connectors.logs.times import is_spelled_out, read_stamps, scale_numbers
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import Array
@@ -23,6 +26,8 @@ from vrft_agent.tuning.terms.data import Array
 MAX_UNREADABLE = 0.1
 # Rows of totals and averages have no time either, and are allowed for however short the log.
 SUMMARY_ROWS = 5
+# This many cells tell a column of text from one of numbers, which saves reading all of it.
+_TASTE = 50
 
 _DIGIT = re.compile(r"\d|^ *inf", re.IGNORECASE)
 _MIDNIGHT = re.compile(r"[T ](0?0:00(:00)?|12:00(:00)? AM)$")
@@ -36,13 +41,15 @@ class _Group:
     times: tuple[int, ...]
     rows: Integers | None = None
     name: str | None = None
+    loads: dict[str, LoadColumn] = field(default_factory=dict)
 
 
 def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track]:
     """Without a time column, the rows are taken to be `sample_time` apart."""
-    table = _table(layout)
+    table = Table(layout)
     left_out = list(layout.notes)
-    groups = _without_empty_extras(_groups(layout, table, options, left_out), table, options)
+    found = _without_empty_extras(_groups(layout, table, options, left_out), table, options)
+    groups = [group for group in found if group.signals]
     columns = {
         role: _part(table[index], group, group.name) for group in groups for role, index in group.signals.items()
     }
@@ -51,10 +58,11 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
     }
     roles = [role for role in (*SIGNALS, *options.extras) if role in columns]
     notes += ["Read " + ", ".join(f"{role} from {titles[role]}" for role in roles) + ".", *left_out]
-    clocks = [_joined([_part(table[index], group) for index in group.times[:2]]) for group in groups]
+    clocks = [_clock(table, group) for group in groups]
     numeric = {role: column for role, column in columns.items() if role != "auto"}
     numeric |= {f"time {at}": clock for at, clock in enumerate(clocks) if clock and not is_spelled_out(clock)}
-    values = read_numbers(numeric, layout.sheet.delimiter, options.decimal)
+    numbers = NumberReader(numeric, layout.sheet.delimiter, options.decimal)
+    values = {key: numbers.read(column) for key, column in numeric.items()}
     for role in columns.keys() - {"auto"}:
         values[role] = as_on_faceplate(role, columns[role], values[role], options)
         _check_numbers(columns[role], values[role])
@@ -62,13 +70,11 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
     tracks = []
     for at, (group, clock) in enumerate(zip(groups, clocks, strict=True)):
         first = columns[next(iter(group.signals))]
-        times, local = _times(clock, values.get(f"time {at}"), layout, group, options, notes)
-        if clock and len(group.times) > 2:
-            times = times + np.array([_milliseconds(cell) for cell in _part(table[group.times[2]], group).cells])
+        times, local = _times(clock, values.get(f"time {at}"), table, group, options, notes)
         signals = {role: values[role] for role in group.signals if role != "auto"}
         track = Track(times if clock else np.arange(len(first.cells), dtype=float), first.lines, signals, local)
         kept = _timed_rows(track, clock, notes)
-        track = track.rows(kept)
+        track = replace(track, loads=dict(_loads(table, group, numbers, options))).rows(kept)
         if "auto" in group.signals:
             mode = read_mode(_rows(columns["auto"], kept), options)
             track = replace(track, signals={**track.signals, "auto": mode})
@@ -77,67 +83,77 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
                 track.signals[role][read_bad(_part(table[index], group))[kept]] = math.nan
             _account_for_bad(role, titles[role], track, notes)
         tracks.append(track if clock else _evenly_spaced(track, options, notes))
+    for group in (group for group in found if not group.signals):
+        with _unless_listed(options):
+            tracks += _load_track(table, group, numbers, options)
     return tracks
 
 
-def _table(layout: Layout) -> dict[int, Column]:
-    """The columns that are needed, and no others."""
-    width, used = len(layout.names), layout.used
-    cells: dict[int, list[str]] = {index: [] for index in used}
-    appenders = [(index, cells[index].append) for index in used]
-    lines = array("q")
-    previous = length = width
-    for line, row in layout.sheet.rows():
-        if line <= layout.line or row == layout.names:
-            continue
-        previous, length = length, len(row)
-        if length > width and layout.sheet.delimiter:
-            _check_surplus(line, row, layout)
-        elif length < width:
-            row = row + [""] * (width - length)
-        lines.append(line)
-        for index, append in appenders:
-            append(row[index])
-    if not lines:
-        raise InputError(f"there are no rows under the header on line {layout.line}; export the log again.")
-    # A last line that is shorter than the one before was cut off, perhaps in the middle of a number.
-    cut = layout.sheet.delimiter and length < min(previous, width) and len(lines) > 1
-    rows = slice(-1 if cut else None)
-    numbers = np.array(lines, dtype=np.int64)[rows]
-    return {index: Column(layout.names[index].strip() or str(index + 1), cells[index][rows], numbers) for index in used}
+@contextmanager
+def _unless_listed(options: LogOptions) -> Iterator[None]:
+    """A load that cannot be read is left out, unless the configuration asks for it."""
+    try:
+        yield
+    except InputError:
+        if options.loads is not None:
+            raise
 
 
-def _check_surplus(line: int, row: Sequence[str], layout: Layout) -> None:
-    """Surplus cells shift the columns, unless they are the rest of a comment at the end of the row."""
-    last = len(layout.names) - 1
-    if not "".join(row[last + 1 :]).strip() or not any(map(is_number, row)):
-        return
-    if last in layout.used or any(map(is_number, row[last:])):
-        raise InputError(
-            f"line {line} has {len(row)} cells but the header has {last + 1}; if numbers or dates hold the separator, "
-            "as decimal commas do, export the log with semicolons or tabs."
-        )
+def _loads(table: Table, group: _Group, numbers: NumberReader, options: LogOptions) -> Iterator[tuple[str, Array]]:
+    for name, place in group.loads.items():
+        column = _part(table[place.value], group, name)
+        with _unless_listed(options):
+            if options.loads is None and not _is_numeric(column, numbers):
+                continue
+            values = numbers.read(column)
+            _check_numbers(column, values)
+            if options.loads is None and is_clock(name, values):
+                continue
+            for index in place.qualities:
+                values[read_bad(_part(table[index], group))] = math.nan
+            yield name, values
 
 
-def _groups(layout: Layout, table: Mapping[int, Column], options: LogOptions, notes: Notes) -> list[_Group]:
+def _is_numeric(column: Column, numbers: NumberReader) -> bool:
+    """Whether most of the cells that have a digit are numbers. Those of a comment or a date are not."""
+    cells = list(islice(filter(_DIGIT.search, column.cells), _TASTE))
+    return bool(2 * np.isfinite(numbers.read(replace(column, cells=cells))).sum() > len(cells))
+
+
+def _load_track(table: Table, group: _Group, numbers: NumberReader, options: LogOptions) -> list[Track]:
+    """Of loads that have times of their own."""
+    loads, clock = dict(_loads(table, group, numbers, options)), _clock(table, group)
+    if not loads or clock is None:
+        return []
+    times, local = _times(clock, None if is_spelled_out(clock) else numbers.read(clock), table, group, options, [])
+    return [Track(times, clock.lines, {}, local, loads).rows(np.isfinite(times))]
+
+
+def _groups(layout: Layout, table: Table, options: LogOptions, notes: Notes) -> list[_Group]:
     if layout.tag is None or layout.value is None:
-        return [
-            _Group({role: index for role, index in layout.signals.items() if layout.times[role] == times}, times)
-            for times in dict.fromkeys(layout.times.values())
-        ]
+        by_times = {times: _Group({}, times) for times in layout.times.values()}
+        for role, index in layout.signals.items():
+            by_times[layout.times[role]].signals[role] = index
+        for name, place in layout.loads.items():
+            by_times.setdefault(place.times, _Group({}, place.times)).loads[name] = place
+        return list(by_times.values())
     if not layout.times["value"]:
         raise InputError('there is a row for each tag but no time column; name it with columns = { time = "NAME" }.')
     numbers: dict[str, int] = {}
     tag_of = np.array([numbers.setdefault(cell.strip(), len(numbers)) for cell in table[layout.tag].cells])
     tags = list(numbers)
     signals = choose_signals(tags, options)
+    signals |= choose_extras(tags, signals, options, notes)
+    loads = choose_loads(tags, set(signals.values()), signals["y"], options)
+    rows = np.split(np.argsort(tag_of, kind="stable"), np.cumsum(np.bincount(tag_of)))
+    place = LoadColumn(layout.value, layout.times["value"], layout.qualities["value"])
     return [
-        _Group({role: layout.value}, layout.times["value"], np.flatnonzero(tag_of == number), tags[number])
-        for role, number in (signals | choose_extras(tags, signals, options, notes)).items()
+        *(_Group({role: place.value}, place.times, rows[at], tags[at]) for role, at in signals.items()),
+        *(_Group({}, place.times, rows[at], loads={name: place}) for name, at in loads.items() if tags[at]),
     ]
 
 
-def _without_empty_extras(groups: Sequence[_Group], table: Mapping[int, Column], options: LogOptions) -> list[_Group]:
+def _without_empty_extras(groups: Sequence[_Group], table: Table, options: LogOptions) -> list[_Group]:
     """A column that nobody asked for, and that holds no number, is no reason to refuse the log."""
     kept = []
     for group in groups:
@@ -146,7 +162,7 @@ def _without_empty_extras(groups: Sequence[_Group], table: Mapping[int, Column],
             for role, index in group.signals.items()
             if role in (*SIGNALS, *options.columns) or any(map(_DIGIT.search, _part(table[index], group).cells))
         }
-        kept += [replace(group, signals=signals)] if signals else []
+        kept += [replace(group, signals=signals)] if signals or group.loads else []
     return kept
 
 
@@ -158,8 +174,9 @@ def _part(column: Column, group: _Group, name: str | None = None) -> Column:
     return column if group.rows is None else replace(_rows(column, group.rows), name=name or column.name)
 
 
-def _joined(parts: Sequence[Column]) -> Column | None:
+def _clock(table: Table, group: _Group) -> Column | None:
     """A date column and a clock column as one. A spreadsheet's date carries a midnight of its own."""
+    parts = [_part(table[index], group) for index in group.times[:2]]
     if len(parts) < 2:
         return parts[0] if parts else None
     days, clocks = parts
@@ -172,13 +189,17 @@ def _milliseconds(cell: str) -> float:
 
 
 def _times(
-    clock: Column | None, numbers: Array | None, layout: Layout, group: _Group, options: LogOptions, notes: Notes
+    clock: Column | None, numbers: Array | None, table: Table, group: _Group, options: LogOptions, notes: Notes
 ) -> tuple[Array, bool]:
     if clock is None:
         return np.empty(0), False
     if numbers is None:
-        return read_stamps(clock, options, notes)
-    return scale_numbers(numbers, clock, [cells[group.times[0]] for cells in layout.captions], options, notes)
+        times, local = read_stamps(clock, options, notes)
+    else:
+        times, local = scale_numbers(numbers, clock, table.captions(group.times[0]), options, notes)
+    if len(group.times) > 2:
+        times = times + np.array([_milliseconds(cell) for cell in _part(table[group.times[2]], group).cells])
+    return times, local
 
 
 def _check_numbers(column: Column, values: Array) -> None:
