@@ -56,6 +56,13 @@ def test_a_measurement_that_moves_while_the_output_stands_still_confirms_nothing
     assert look(site)["state"] == "confirmed"
 
 
+def test_nor_do_short_stops_of_a_program_whose_output_otherwise_never_rests(site):
+    for _ in range(10):
+        rest(site, 20)
+        rest(site, 9, output_noise=0)
+    assert look(site)["watch"]["progress"] == pytest.approx(210 / 400)
+
+
 def test_time_under_both_sample_times_counts(site):
     rest(site, 100)
     site.edit("TIC101", sample_time=0.04).restart()

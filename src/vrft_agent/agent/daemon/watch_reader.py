@@ -10,7 +10,6 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.agent.loops.samples import join_batches
-from vrft_agent.connectors.opcua.stream import STILL_TICKS
 from vrft_agent.storage.models import Batch
 from vrft_agent.storage.samples import layout_of, read_latest_rows, read_rows
 from vrft_agent.tuning.terms.data import Array, Flags, LoopData
@@ -22,6 +21,8 @@ from vrft_agent.tuning.watch.judgement import Judgement
 WATCH_TIMES = 4
 # ... but no fewer rows than this, so that it can tell what was ordinary before.
 MIN_ROWS = 10_000
+# A rest of the output is usual if this share of the earlier ones were no longer.
+USUAL_RESTS = 0.8
 
 _IDLE = "Nothing wrong so far, but without tags.heartbeat only the time in which the output moves counts."
 
@@ -112,18 +113,21 @@ class Reader:
 class _Moving:
     """Counts the `rows` in which the output shows that the program ran. Inputs may move while the CPU is stopped.
 
-    A short rest of the output counts once it has ended, and a long one not at all.
+    A rest of the output counts once it has ended, if it was no longer than was usual before the change: a block may run
+    less often than it is logged. Any other rest may have been a stop.
     """
 
     def __init__(self, outputs_before: Array) -> None:
         known = outputs_before[np.isfinite(outputs_before)]
         self._last = float(known[-1]) if len(known) else math.nan
+        rests = np.diff(np.flatnonzero(np.diff(known))) - 1
+        self._usual_rest = float(np.quantile(rests, USUAL_RESTS)) if len(rests) else 0.0
         self.rows = self._rest = self._rest_counted = 0
 
     def take(self, outputs: Array, counts: Flags) -> None:
         for output, counted in zip(outputs.tolist(), counts.tolist(), strict=True):
             if math.isfinite(output) and output != self._last:
-                self.rows += counted + self._rest_counted * (self._rest <= STILL_TICKS)
+                self.rows += counted + self._rest_counted * (self._rest <= self._usual_rest)
                 self._last, self._rest, self._rest_counted = output, 0, 0
             else:
                 self._rest, self._rest_counted = self._rest + 1, self._rest_counted + counted
