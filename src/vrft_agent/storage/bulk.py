@@ -23,7 +23,7 @@ _INSERT = """
 
 
 def fetch(session: Session, query: "Select[*tuple[Any, ...]]") -> list[list[Any]]:
-    """The rows, in no set order. The columns must hold integers or text."""
+    """The rows, in no set order. The columns must hold numbers or text, and a real one keeps 15 digits."""
     return list(json.loads(session.scalars(_as_json(query)).one()))
 
 

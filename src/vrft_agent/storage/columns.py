@@ -30,7 +30,7 @@ ROWS_PER_VALUE = 2
 # The places of the fields in a row. Any that follow the flags may move the output, as feedforward does.
 _SETPOINT, _OUTPUT, _MEASUREMENT, _ADDED = 0, 1, 2, 5
 _WHOLE = {4: "I", 8: "Q"}
-_DAMAGED = "its stored samples are damaged"
+DAMAGED = "its stored samples are damaged"
 
 
 def pack_columns(layout: struct.Struct, rows: bytes) -> bytes:
@@ -52,16 +52,16 @@ def unpack_columns(chunk: bytes) -> bytes:
     source = BytesIO(chunk[len(MAGIC) :])
     checksum = source.read(4)
     try:
-        widths = [struct.calcsize(code) for code in _read_part(source).decode()[1:]]
+        widths = [struct.calcsize(code) for code in read_part(source).decode()[1:]]
         columns = [_read_column(source) for _ in widths]
         if code := source.read(1).decode():
             columns[_OUTPUT] = _read_misses(source, code, columns)
         pairs = zip(columns, widths, strict=True)
         rows = _interleave([column[byte::width] for column, width in pairs for byte in range(width)])
     except (struct.error, zlib.error, LookupError, ValueError) as error:
-        raise ValueError(_DAMAGED) from error
+        raise ValueError(DAMAGED) from error
     if _checksum(rows) != checksum:
-        raise ValueError(_DAMAGED)
+        raise ValueError(DAMAGED)
     return rows
 
 
@@ -84,7 +84,7 @@ def _pack_reals(column: bytes) -> bytes:
 def _read_column(source: BytesIO) -> bytes:
     match source.read(1):
         case b"B":
-            return _read_part(source)
+            return read_part(source)
         case b"f":
             return _convert(_spell(_read_steps(source, 4), 4), "f", "d")
         case b"d":
@@ -119,7 +119,7 @@ def _pack_misses(columns: Sequence[bytes]) -> bytes | None:
 def _read_misses(source: BytesIO, code: str, columns: Sequence[bytes]) -> bytes:
     width = {"f": 4, "d": 8}[code]
     real, mask = struct.Struct(f"<{code}"), 256**width - 1
-    guesser, values = Guesser(_reals(_read_part(source)), _terms(columns)), []
+    guesser, values = Guesser(_reals(read_part(source)), _terms(columns)), []
     for miss, _ in zip(_read_differences(source, width), _reals(columns[_SETPOINT]), strict=True):
         value = ((int.from_bytes(real.pack(guesser.guess()), "little") + miss) & mask).to_bytes(width, "little")
         guesser.learn(*real.unpack(value))
@@ -158,7 +158,7 @@ def _pack_differences(differences: Sequence[int], width: int) -> bytes:
 
 
 def _read_differences(source: BytesIO, width: int) -> list[int]:
-    folded = _integers(_interleave([_read_part(source) for _ in range(width)]), width)
+    folded = _integers(_interleave([read_part(source) for _ in range(width)]), width)
     return [(step >> 1) ^ -(step & 1) for step in folded]
 
 
@@ -188,5 +188,5 @@ def _part(data: bytes) -> bytes:
     return len(stream).to_bytes(4, "little") + stream
 
 
-def _read_part(source: BytesIO) -> bytes:
+def read_part(source: BytesIO) -> bytes:
     return zlib.decompress(source.read(int.from_bytes(source.read(4), "little")), wbits=-15)

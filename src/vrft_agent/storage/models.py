@@ -3,26 +3,12 @@
 Ids are never reused, so one that an operator has read means the same thing for ever.
 """
 
-import json
-import zlib
-from collections.abc import Callable
 from typing import Any, ClassVar, Literal
 
-from sqlalchemy import (
-    JSON,
-    Dialect,
-    ForeignKey,
-    Index,
-    LargeBinary,
-    MetaData,
-    Text,
-    TypeDecorator,
-    UniqueConstraint,
-    text,
-)
+from sqlalchemy import JSON, ForeignKey, Index, MetaData, Text, UniqueConstraint, text
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
-from vrft_agent.storage.curves import restore, shrink
+from vrft_agent.storage.verdict_json import VerdictJson
 
 Json = dict[str, Any]
 Gains = dict[str, float]
@@ -55,23 +41,6 @@ OPEN_STATES: tuple[ProposalState, ...] = ("pending", "approved")
 # The `close_reason` of a loop's last batch from before an interacting loop got new gains.
 PARTNER_CHANGED = "partner_changed"
 _LASTING_IDS = {"sqlite_autoincrement": True}
-
-
-class VerdictJson(TypeDecorator[Json]):
-    """JSON through zlib. The curves are rounded, and every other number is kept exactly."""
-
-    impl = LargeBinary
-    cache_ok = True
-
-    def process_bind_param(self, value: Json | None, dialect: Dialect) -> bytes:
-        return zlib.compress(json.dumps(_with_curves(value or {}, shrink), separators=(",", ":")).encode())
-
-    def process_result_value(self, value: bytes | None, dialect: Dialect) -> Json | None:
-        return None if value is None else _with_curves(json.loads(zlib.decompress(value)), restore)
-
-
-def _with_curves(verdict: Json, change: Callable[[Any], Any]) -> Json:
-    return {key: change(value) if key == "curves" else value for key, value in verdict.items()}
 
 
 class Base(DeclarativeBase):
@@ -133,11 +102,16 @@ class Batch(Base):
     work still to do. `excited` says whether it holds a move of the setpoint, or of the output in manual.
     `feedforward` says whether its rows have that signal, and `gain_keys` which scheduled gains follow, with commas
     between. Retention may leave one with 0 `samples`.
+
+    Rows are timed by counting on from `started_at`. The host's clock was ahead of that count by `first_drift` seconds
+    at the first row, and by `last_drift` at the last. A signal's batches bear its name as `loop`, hold only `y`, and
+    count as `designed` from the start.
     """
 
     __tablename__ = "batches"
     __table_args__ = (
         Index("ix_batches_open", "loop", unique=True, sqlite_where=text("closed_at IS NULL")),
+        Index("ix_batches_start", "loop", "started_at"),
         Index("ix_batches_queue", "id", sqlite_where=text("designed = 0")),
         Index("ix_batches_ageing", "closed_at", sqlite_where=text("designed = 1")),
         _LASTING_IDS,
@@ -157,6 +131,8 @@ class Batch(Base):
     health: Mapped[Json | None]
     feedforward: Mapped[bool] = mapped_column(default=False, server_default="0")
     gain_keys: Mapped[str | None]
+    first_drift: Mapped[float] = mapped_column(default=0.0, server_default="0")
+    last_drift: Mapped[float] = mapped_column(default=0.0, server_default="0")
 
     tuning: Mapped[Tuning] = relationship()
 
@@ -278,6 +254,15 @@ class Proposal(Base):
     design: Mapped[Design] = relationship()
     previous: Mapped[Tuning] = relationship(foreign_keys=previous_id)
     applied: Mapped[Tuning | None] = relationship(foreign_keys=applied_id)
+
+
+class ProposalLoad(Base):
+    """A batch of a signal or of another loop, which holds a load that a proposal's design used."""
+
+    __tablename__ = "proposal_loads"
+
+    proposal_id: Mapped[int] = mapped_column(ForeignKey("proposals.id"), primary_key=True)
+    batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id", ondelete="CASCADE"), primary_key=True, index=True)
 
 
 class Write(Base):

@@ -7,7 +7,7 @@ import math
 import struct
 import zlib
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Protocol
 
@@ -24,6 +24,7 @@ ROW = struct.Struct("<ddddB")
 GAP = 0x80
 # Fresh rows that are read at a time, which bounds the memory that they take as text.
 PAGE = 1000
+BATCHES_PER_PAGE = 50  # likewise
 
 
 class Shaped(Protocol):
@@ -67,6 +68,19 @@ def read_rows(session: Session, batch_ids: Iterable[int]) -> dict[int, bytes]:
         for batch_id, data in session.execute(query):
             parts[batch_id].append(unpack(data))
     return {batch_id: b"".join(data) for batch_id, data in parts.items()}
+
+
+def read_packed(session: Session, batch_ids: Sequence[int]) -> dict[int, tuple[list[bytes], bytes]]:
+    """The chunks of each batch as they are stored, and its fresh rows. For hundreds of batches, in a few steps."""
+    chunks: dict[int, list[bytes]] = {batch_id: [] for batch_id in batch_ids}
+    fresh: dict[int, list[bytes]] = defaultdict(list)
+    pages = [batch_ids[start : start + BATCHES_PER_PAGE] for start in range(0, len(batch_ids), BATCHES_PER_PAGE)]
+    for table, parts, groups in ((Chunk, chunks, pages), (FreshRows, fresh, [batch_ids] if batch_ids else [])):
+        for group in groups:
+            query = select(table.id, table.batch_id, func.hex(table.data)).where(table.batch_id.in_(group))
+            for _, batch_id, data in sorted(fetch(session, query)):
+                parts[batch_id].append(bytes.fromhex(data))
+    return {batch_id: (its_chunks, b"".join(fresh[batch_id])) for batch_id, its_chunks in chunks.items()}
 
 
 def _unpack(chunk: bytes) -> bytes:

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_v
 from vrft_agent.agent.config.loop import LoopConfig
 from vrft_agent.agent.config.loop_table import LoopTable
 from vrft_agent.agent.config.plc import PlcConfig
+from vrft_agent.agent.config.signal import SETPOINT_SUFFIX, SignalConfig
 from vrft_agent.agent.config.templates import Keys, Templates
 from vrft_agent.agent.config.values import (
     AnyCase,
@@ -90,6 +91,7 @@ class Config(Table):
     templates: dict[str, Keys] = Field(default_factory=dict)
     loop_table: LoopTable | None = None
     loops: dict[str, LoopConfig] = Field(default_factory=dict)
+    signals: dict[str, SignalConfig] = Field(default_factory=dict)
 
     _source: _Source = PrivateAttr(default=_Source())
 
@@ -139,7 +141,18 @@ class Config(Table):
             for key in ("plc", "tags", "sample_time"):
                 if getattr(loop, key) is None:
                     raise InputError(f"{self.path}: loops.{name}.{key}: is missing; collecting from a PLC needs it.")
+            for load in () if loop.loads == "auto" else loop.loads:
+                if (source := self.load_source(load)) not in wired and source not in self.signals:
+                    hint = f"the nearest is {nearest(load, [*self.signals, *wired])}"
+                    message = (
+                        f"no signal or collected loop is named {load}; {hint}. Correct it, or add it to [signals]."
+                    )
+                    raise InputError(f"{self.path}: loops.{name}.loads: {message}")
         return live
+
+    def load_source(self, load: str) -> str:
+        """The signal or loop that a load of this name comes from."""
+        return load if load in self.signals or load in self.loops else load.removesuffix(SETPOINT_SUFFIX)
 
     def _chosen(self, name: str | None, names: list[str], kind: str) -> str:
         if not names:
@@ -152,13 +165,17 @@ class Config(Table):
         return names[0] if name is None else name
 
     def check(self) -> None:
-        for table, names in (("plcs", self.plcs), ("loops", self.loops)):
+        for table, names in (("plcs", self.plcs), ("loops", self.loops), ("signals", self.signals)):
             if not all(name.strip() for name in names):
                 raise KeyProblem("holds a table with a blank name; give it one.", table)
-        for name, loop in self.loops.items():
-            if loop.plc is not None and loop.plc not in self.plcs:
-                hint = f"the nearest is {nearest(loop.plc, self.plcs)}" if self.plcs else f"add [plcs.{loop.plc}]"
-                raise KeyProblem(f"there is no PLC {loop.plc}; {hint}.", "loops", name, "plc")
+        for name in self.signals.keys() & self.loops.keys():
+            message = "is also the name of a loop; rename the signal, or remove it: a loop can be a load as it is."
+            raise KeyProblem(message, "signals", name)
+        plcs = [("loops", name, loop.plc) for name, loop in self.loops.items()]
+        for table, name, plc in [*plcs, *(("signals", name, signal.plc) for name, signal in self.signals.items())]:
+            if plc is not None and plc not in self.plcs:
+                hint = f"the nearest is {nearest(plc, self.plcs)}" if self.plcs else f"add [plcs.{plc}]"
+                raise KeyProblem(f"there is no PLC {plc}; {hint}.", table, name, "plc")
         self._check_former_names()
         self._check_templated_signals()
         self._check_cascades()
@@ -231,6 +248,9 @@ class Config(Table):
         for name, _, tags, url in tagged:
             for key, node in (tags.signal_ids | tags.gain_ids).items():
                 users.setdefault((url, node), []).append(f"loops.{name}.tags.{key}")
+        for name, signal in self.signals.items():
+            place = self.plcs[signal.plc].url.rstrip("/"), signal.tag.address
+            users.setdefault(place, []).append(f"signals.{name}.tag")
         for name, loop, tags, url in tagged:
             written = {key: tag.address for key, tag in loop.test_tags.items()}
             for key, node in (written | (tags.gain_ids if loop.write_back else {})).items():

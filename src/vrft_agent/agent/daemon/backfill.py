@@ -164,6 +164,7 @@ def store_past(session: Session, now: float, loop: LiveLoop, rows: Sequence[Row 
             for row in rows[start:stop]
         ]
         own = {"follows_id": previous, "started_at": origin + start * loop.sample_time, "samples": len(packed)}
+        own |= {"first_drift": 0.0, "last_drift": 0.0}
         previous = file(
             Batch(**copies[0] | own | {"closed_at": now, "close_reason": "history", "gain_keys": None}),
             b"".join(packed),

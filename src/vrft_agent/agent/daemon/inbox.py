@@ -25,7 +25,7 @@ CLOCK_SLACK = 120.0
 class Tick(NamedTuple):
     """One packed row. After a break, `gap` names its cause and `missing` counts the ticks lost, or is 0 if unknown.
 
-    `gains` is what the gain tags held.
+    `gains` is what the gain tags held, and `host_time` is as in a `Row`.
     """
 
     loop: str
@@ -34,6 +34,7 @@ class Tick(NamedTuple):
     gap: str | None = None
     missing: int = 0
     gains: Mapping[str, float] | None = None
+    host_time: float | None = None
 
 
 @dataclass(slots=True)
@@ -111,7 +112,8 @@ class Inbox:
         values = (row.r, row.u, row.y, row.auto, row.quality, *[row.feedforward] * loop.has_feedforward)
         data = row_layout(loop.has_feedforward).pack(*values)
         moment = row.time if abs(row.time - now) < CLOCK_SLACK + 2 * loop.sample_time else now
-        tick = Tick(row.loop, moment, data, stream.gap, missing, stream.gains.values if stream.gains else None)
+        gains = stream.gains.values if stream.gains else None
+        tick = Tick(row.loop, moment, data, stream.gap, missing, gains, row.host_time)
         if stream.gains_waiting or not self._append(tick):
             self._meters.dropped_samples.inc()
             self._break(row.loop, "storage")

@@ -6,7 +6,7 @@ import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from sqlalchemy import func, select, update
+from sqlalchemy import select, update
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.daemon.inbox import Tick
@@ -23,10 +23,13 @@ from vrft_agent.storage.samples import append_rows, gap_row, layout_of
 # A site with more loops than this staggers its batches. Fewer are all designed within a minute or two.
 STAGGER_FROM = 100
 SHORTEST_SHARE = 0.1  # of `batch_samples`, for a batch that is cut short to that end
+# Seconds by which a batch's drift must change to be noted. Less is the jitter of the messages' arrivals.
+LEAST_DRIFT = 0.25
 
 # Thousands of batches grow every second, and as mapped objects they would cost more than collecting their rows.
 _OPEN = select(
-    Batch.loop, Batch.id, Batch.tuning_id, Batch.follows_id, Batch.feedforward, Batch.gain_keys, Batch.samples
+    *(Batch.loop, Batch.id, Batch.tuning_id, Batch.follows_id, Batch.feedforward, Batch.gain_keys),
+    *(Batch.started_at, Batch.last_drift, Batch.samples),
 ).where(Batch.closed_at.is_(None))
 
 
@@ -39,6 +42,8 @@ class _Filling:
     follows_id: int | None
     feedforward: bool
     gain_keys: str | None
+    started_at: float
+    drift: float
     samples: int = 0
     rows: bytearray = field(default_factory=bytearray)
 
@@ -91,9 +96,19 @@ def _add_tick(
         data += struct.pack(f"<{len(gains)}d", *gains)
     batch.rows += data
     batch.samples += len(data) // layout_of(batch).size
+    drift = _drift(tick, batch.started_at + (batch.samples - 1) * loop.sample_time, batch.drift)
+    if drift != batch.drift:
+        batch.drift = drift
+        session.execute(update(Batch).where(Batch.id == batch.id).values(last_drift=drift))
     if batch.samples >= _full_size(batch, loop, len(loops)):
         _close_batch(session, now, batches.pop(loop.name), "full")
     return batch
+
+
+def _drift(tick: Tick, counted: float, known: float) -> float:
+    """The seconds by which the host's clock is ahead of the tick's `counted` time."""
+    drift = known if tick.host_time is None else tick.host_time - counted
+    return drift if abs(drift - known) > LEAST_DRIFT else known
 
 
 def _full_size(batch: _Filling, loop: LiveLoop, loops: int) -> int:
@@ -109,13 +124,17 @@ def _open_batch(session: Session, now: float, loop: LiveLoop, first: Tick) -> _F
     if tuning and tuning.scheduled_at and first.gains:
         note_gain_tags(session, now, loop, first.gains)  # which ends a schedule that has lapsed
         tuning = newest(session, Tuning, loop.name)
-    previous = None if first.gap else session.scalar(select(func.max(Batch.id)).where(Batch.loop == loop.name))
+    latest = select(Batch.id, Batch.last_drift).where(Batch.loop == loop.name).order_by(Batch.id.desc()).limit(1)
+    previous, drift = (None if first.gap else session.execute(latest).first()) or (None, 0.0)
+    drift = _drift(first, first.time, drift)
     batch = Batch(
         loop=loop.name,
         tuning_id=tuning and tuning.id,
         follows_id=previous,
         started_at=first.time,
         sample_time=loop.sample_time,
+        first_drift=drift,
+        last_drift=drift,
         samples=0,
         feedforward=loop.has_feedforward,
         gain_keys=",".join(tuning.gains) if tuning and tuning.scheduled_at else None,
@@ -123,7 +142,7 @@ def _open_batch(session: Session, now: float, loop: LiveLoop, first: Tick) -> _F
     session.add(batch)
     session.flush()
     session.expunge(batch)  # its count of samples is about to be out of date
-    return _Filling(batch.id, batch.tuning_id, previous, batch.feedforward, batch.gain_keys)
+    return _Filling(batch.id, batch.tuning_id, previous, batch.feedforward, batch.gain_keys, first.time, drift)
 
 
 def _close_batch(session: Session, now: float, batch: _Filling, reason: str) -> None:

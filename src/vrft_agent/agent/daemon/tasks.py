@@ -1,10 +1,12 @@
 """What a worker runs. The daemon only names these functions, so it never loads scipy itself."""
 
 import gc
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from vrft_agent.agent.loops.resampling import StoredLoads
 from vrft_agent.connectors.opcua.events import Row
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.terms.controller import Holdable
@@ -23,10 +25,13 @@ def warm_up() -> None:
     threadpool_limits(1)
 
 
-def run_design(data: LoopData, settings: Settings, holdable: Holdable | None = None) -> Verdict:
+def run_design(
+    data: LoopData, settings: Settings, holdable: Holdable | None = None, loads: StoredLoads | None = None
+) -> Verdict:
+    """`loads` are unpacked here, to spare the daemon's own process."""
     from vrft_agent.tuning.design import design_for_plc
 
-    return design_for_plc(data, settings, holdable)
+    return design_for_plc(replace(data, loads=loads.on_rows()) if loads else data, settings, holdable)
 
 
 def run_health(*arguments: Any) -> Health:

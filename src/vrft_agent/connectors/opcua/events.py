@@ -35,6 +35,7 @@ class Row:
     Rows with no gap between them are consecutive ticks, with times exactly one sample time apart. After each gap
     `time` starts again from the agent's clock, not the PLC's, but it never goes back. `feedforward` is 0 without
     such a tag. Where that tag is bad it is 0 too, and `u` is NaN, since the controller's share of it is unknown.
+    `host_time` is when the row was sampled by the agent's clock, from which `time` drifts away as the PLC's scans do.
     """
 
     loop: str
@@ -45,6 +46,7 @@ class Row:
     auto: float
     quality: Quality
     feedforward: float = 0.0
+    host_time: float | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -63,6 +63,11 @@ class Grid:
         return self.sample_time + self._pulled / max(self._ticks, 1)
 
     @property
+    def sampled_at(self) -> float:
+        """When the last closed tick's values held: at its scan where the cuts follow those, else only at its end."""
+        return self.closed - self.sample_time / 2 * (self._rhythm > IN_RHYTHM)
+
+    @property
     def frozen(self) -> bool:
         """Whether signals that moved in every tick have both stopped dead, which no running loop's do."""
         return self._abrupt and self._restless >= RESTLESS and not self._moves_again
