@@ -14,7 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from tests.agent.safety.referee import Referee
 from tests.support.bench import gains
 from tests.support.experiments import HOME, STEP, add_tested, planning, quiet
-from tests.support.site import OLD, answering, new_database, proposing
+from tests.support.site import OLD, answering, float32, new_database, proposing
 from tests.support.stepped.clock import SteppedClock
 from tests.support.stepped.site import SteppedSite
 from vrft_agent.agent.daemon.designer import prepare_job, store_verdict
@@ -35,8 +35,9 @@ LOOPS = {
     "STAGED": (quiet("STAGED", "bias", **PLANT, staged=True, heartbeat=True), "bias"),
     "DIRECT": (quiet("DIRECT", "setpoint", **PLANT), "setpoint"),
 }
+QUICK = {"kp": 0.9, "ti": 4.0}
 ANSWERS = {
-    "quick": proposing(kp=0.9, ti=4.0),
+    "quick": proposing(**QUICK),
     "slow": proposing(kp=0.2, ti=9.0),
     "test": planning((0.0, STEP), (4.0, -STEP), (8.0, 0.0)),
     "keep": answering("keep", "already_good"),
@@ -76,12 +77,16 @@ MISHAPS = {
     "a swing": lambda plant, loop: plant.upset(loop, "swing", 8),
     "none": lambda *_: None,
 }
-# A few random sequences may all miss one kind of write, so every run begins with these.
-FIRST_SEQUENCES = [
-    ("cascade", "STAGED", "quick", "none", 0),
-    (None, "DIRECT", "rollback", "one gain refused", 0),
-    ("group", "STAGED", "test", "none", 0),
-]
+# A few random sequences may all miss one kind of write, or one guard, so every run begins with these. Each has the gains
+# that it must end with: the referee would let an alarm excuse a half-made write that the agent could have undone.
+FIRST_SEQUENCES = {
+    ("cascade", "STAGED", "quick", "none", 0): "new",
+    (None, "DIRECT", "rollback", "one gain refused", 0): "new",
+    ("group", "STAGED", "test", "none", 0): "old",
+    (None, "DIRECT", "quick", "another approver", 0): "old",
+    (None, "DIRECT", "quick", "a leap of the clock", 0): "old",
+    (None, "DIRECT", "quick", "one gain refused", 0): "old",
+}
 
 mishaps = st.sampled_from(list(MISHAPS))
 works = st.sampled_from(["quick", "rollback", "test"])
@@ -363,12 +368,14 @@ def test_no_order_of_events_breaks_a_safety_rule(tmp_path, request):
         seen["sequences"] += 1
         return Plant(QuickSite(tmp_path, database), seen)
 
-    for start in FIRST_SEQUENCES:
-        machine = plant()
+    for start, ending in FIRST_SEQUENCES.items():
+        machine, loop = plant(), start[1]
+        sets = {"old": gains(machine.plc, loop), "new": float32(QUICK)}
         machine.begin(*start)
         machine.carry_on(WATCH_TIME + 6)
         machine.the_rules_hold()
         machine.teardown()
+        assert gains(machine.plc, loop) == sets[ending], start
     sequences = request.config.getoption("--sequences")
     budget = settings(
         max_examples=sequences, stateful_step_count=6, database=None, deadline=None, suppress_health_check=HealthCheck
