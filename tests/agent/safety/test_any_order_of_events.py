@@ -77,8 +77,8 @@ MISHAPS = {
     "a swing": lambda plant, loop: plant.upset(loop, "swing", 8),
     "none": lambda *_: None,
 }
-# A few random sequences may all miss one kind of write, or one guard, so every run begins with these. Each has the gains
-# that it must end with: the referee would let an alarm excuse a half-made write that the agent could have undone.
+# A few random sequences may all miss one kind of write, or one guard, so every run begins with these. Each has the
+# gains that it must end with: the referee would let an alarm excuse a half-made write that could have been undone.
 FIRST_SEQUENCES = {
     ("cascade", "STAGED", "quick", "none", 0): "new",
     (None, "DIRECT", "rollback", "one gain refused", 0): "new",

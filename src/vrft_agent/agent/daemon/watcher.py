@@ -8,7 +8,7 @@ from dataclasses import asdict, replace
 
 from sqlalchemy import select
 
-from vrft_agent.agent.daemon.bump_meter import UNMEASURED, measure_write
+from vrft_agent.agent.daemon.bump_meter import UNMEASURED, BumpMeter
 from vrft_agent.agent.daemon.chores import Chore
 from vrft_agent.agent.daemon.watched import Watched
 from vrft_agent.agent.lifecycle.alarms import OF_THE_WATCH
@@ -50,6 +50,7 @@ class Watcher:
         self._database, self._loops, self._flowing, self._doubt, self._clock = database, loops, flowing, doubt, clock
         self._chores: dict[tuple[str, int], Chore] = {}  # so that one loop's trouble is its own
         self._watched: dict[int, Watched] = {}
+        self._bumps = BumpMeter(database, clock)
         self._blind_since: dict[tuple[int, str], float] = {}  # by proposal and loop
         self._alarms: dict[tuple[str, AlarmCause], bool] = {}  # whether each is acknowledged
 
@@ -65,7 +66,7 @@ class Watcher:
         }
         for number, name in written:
             if loop := self._loops.get(name):
-                self._chores["bump", number].run(measure_write, self._database, self._clock, loop, number)
+                self._chores["bump", number].run(self._bumps.look, loop, number)
         for number, name, rolled_back in watched:
             if (loop := self._loops.get(name)) and self._is_due(number):
                 self._chores["watch", number].run(self._recheck if rolled_back else self._look_at, loop, number)

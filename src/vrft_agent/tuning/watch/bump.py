@@ -27,8 +27,7 @@ def measure_bump(
     The bump is surprising if it is surely more than `allowed` outside the range from zero to the `predicted` one.
     None if the rows around the change are not all there, and in automatic.
     """
-    moved = np.flatnonzero(np.diff(data.u[: change.start]))
-    scan = min(round(np.median(np.diff(moved))), LONGEST_SCAN) if len(moved) > 1 else LONGEST_SCAN
+    scan = scan_rows(data.u[: change.start])
     first, stop = max(change.start - SLACK * scan, min(2, change.start)), change.stop + SLACK * scan
     if data.r is None or first < 2 or stop > len(data):
         return None
@@ -55,6 +54,12 @@ def measure_bump(
     excess = np.abs(jumps - np.clip(jumps, min(predicted, 0.0), max(predicted, 0.0))) - doubts
     surprising = bool(excess.max() > allowed)
     return Bump(float(jumps[excess.argmax() if surprising else -1]), predicted, surprising)
+
+
+def scan_rows(u: Array) -> int:
+    """The rows from one scan of the block to the next."""
+    moved = np.flatnonzero(np.diff(u))
+    return min(round(float(np.median(np.diff(moved)))), LONGEST_SCAN) if len(moved) > 1 else LONGEST_SCAN
 
 
 def _bumpless_moves(pid: Pid, r: Array, y: Array, sample_time: float) -> Array:
