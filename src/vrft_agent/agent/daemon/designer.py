@@ -1,12 +1,12 @@
 """Gives every closed batch its health and its verdict. The database is the queue, so a restart loses no work."""
 
-import itertools
 import logging
 import threading
 import zlib
+from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from typing import TypeVar
 
 from sqlalchemy import select
@@ -32,9 +32,9 @@ from vrft_agent.storage.models import Batch, Design
 from vrft_agent.storage.queries import QUEUED
 from vrft_agent.storage.samples import pack_batch
 from vrft_agent.storage.summaries import summarise
-from vrft_agent.tuning.health.figures import MIN_SHARE, Health
+from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.terms.controller import Holdable
-from vrft_agent.tuning.terms.data import LoopData, connected, opened_rows
+from vrft_agent.tuning.terms.data import LoopData, connected
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import PlantModel, Reason, Verdict
 
@@ -82,7 +82,7 @@ class Designer:
         self._database, self._clock, self.config, self._meters, self._held = database, clock, config, meters, held
         self.workers = [worker(warm_up, self._note_loss) for _ in range(config.daemon.workers)]
         self._busy_loops: set[str] = set()
-        self._turn, self._turns = itertools.count(1), dict[str, int]()  # by loop, the last that it had
+        self._round: deque[int] = deque()  # batches, by id
         self._lock = threading.Lock()
         self._closed = False
 
@@ -110,18 +110,21 @@ class Designer:
             worker.close()
 
     def _claim(self) -> Batch | None:
-        """The loops take turns, so that one with many batches holds up no other."""
+        """The loops take turns, so that one with many batches holds up no other. The queue is read once a round."""
         with self._lock, self._database.reading() as session:
             passed_over = self._busy_loops.union(self._held())
-            queue = [
-                (self._turns.get(loop, 0), first) for loop, first in fetch(session, _QUEUE) if loop not in passed_over
-            ]
-            if not queue:
-                return None
-            batch = session.get_one(Batch, min(queue)[1])
-            self._busy_loops.add(batch.loop)
-            self._turns[batch.loop] = next(self._turn)
-            return batch
+            while self._round or self._start_round(session, passed_over):
+                batch = session.get(Batch, self._round.popleft())
+                if batch and not batch.designed and batch.loop not in passed_over:
+                    self._busy_loops.add(batch.loop)
+                    return batch
+            return None
+
+    def _start_round(self, session: Session, passed_over: Collection[str]) -> bool:
+        """Each loop's first waiting batch, oldest first. Returns whether there is any."""
+        firsts = dict(sorted(fetch(session, _QUEUE), reverse=True))
+        self._round.extend(sorted(number for loop, number in firsts.items() if loop not in passed_over))
+        return bool(self._round)
 
     def _due(self, batch: Batch) -> Sequence[int]:
         """The batch, and if it has waited too long the later ones of its loop."""
@@ -143,7 +146,7 @@ class Designer:
         with self._database.reading() as session:
             job = prepare_job(session, self.config, session.get_one(Batch, batch_id))
         started = self._clock.monotonic()
-        verdict = _with_open_cascade(self._verdict(worker, job), job.rows)
+        verdict = self._verdict(worker, job)
         duration = self._clock.monotonic() - started
         health = self._health(worker, job, verdict.plant)
         if self._closed:
@@ -204,16 +207,6 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
     except (InputError, ValueError, zlib.error) as error:
         reason = _failure(error)
     return Job(batch, rows, False, [batch.id], rows, None, reason)
-
-
-def _with_open_cascade(verdict: Verdict, rows: LoopData) -> Verdict:
-    """To the design such rows are simply missing, so its advice would send a person the wrong way."""
-    share = float(opened_rows(rows).mean()) if len(rows) else 0.0
-    if share < MIN_SHARE:
-        return verdict
-    note = f"For {share:.0%} of this batch the inner loop was not in automatic or at a limit; those rows are left out."
-    first, *others = verdict.reasons
-    return replace(verdict, reasons=(replace(first, message=f"{first.message} {note}"), *others))
 
 
 def _failure(cause: object) -> Reason:

@@ -43,6 +43,7 @@ MASKS: dict[MaskCause, tuple[str, str]] = {
     "other_controller": ("other control action", "#009e73"),
     "too_short": ("too short to use", "#c9bd20"),
     "before_change": ("before the plant changed", "#7a5195"),
+    "open_cascade": ("open cascade", "#8c613c"),
 }
 BINS = 1200  # Across the data chart: more than a screen or a printer resolves.
 PATH_POINTS = 3000  # In the valve chart. More only blacken it.

@@ -17,6 +17,7 @@ _CAUSES: dict[MaskCause, str] = {
     "other_controller": "not produced by the running controller",
     "too_short": "in stretches too short to use",
     "before_change": "from before the plant changed",
+    "open_cascade": "while the inner loop was not in automatic or at a limit",
 }
 # Gains that are off by about this factor were probably entered in the wrong unit.
 _MINUTE = 60
@@ -80,6 +81,9 @@ def nothing_usable(screened: Screened, needed: int, frozen: bool = False) -> Ref
     counts, usable = _counts(screened.masks), sum(map(len, screened.stretches))
     if frozen or (counts and counts.most_common(1)[0][0] == "frozen"):
         return Refusal("frozen_sensor", "The measurement does not move. Check the sensor, its wiring and its tag.")
+    if counts and counts.most_common(1)[0][0] == "open_cascade":
+        cause = f"Too few samples are usable: {counts['open_cascade']} came {_CAUSES['open_cascade']}."
+        return Refusal("too_few_samples", f"{cause} Close the cascade, and keep the inner loop off its limits.")
     return Refusal(
         "too_few_samples",
         f"Too few samples are usable: {usable}, where at least {needed} are needed. Log for longer, and "

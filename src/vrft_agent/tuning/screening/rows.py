@@ -60,7 +60,8 @@ def plausible(r: Array, u: Array, y: Array, causes: Causes) -> tuple[Array, Arra
 def bridged(signals: Array, causes: Causes) -> Array:
     """`signals`, one a row, with short holes interpolated and NaN throughout every other row that is left out."""
     signals = signals.copy()
-    broken, repairable = ~causes.valid | np.isnan(signals).any(axis=0), causes.rows("missing", "spike") | causes.valid
+    broken = ~causes.valid | np.isnan(signals).any(axis=0)
+    repairable = causes.rows("missing", "spike", "open_cascade") | causes.valid
     usual = np.quantile(np.nan_to_num(np.abs(np.diff(signals))), 0.9, axis=1)
     for start, stop in runs(broken):
         inside = start > 0 and stop < len(broken) and stop - start <= _BRIDGED and repairable[start:stop].all()

@@ -21,7 +21,7 @@ from vrft_agent.tuning.screening.rows import Causes, bridged, finite, long_runs,
 from vrft_agent.tuning.screening.sensor_faults import held
 from vrft_agent.tuning.screening.virtual_setpoint import invertible, timed_within_rows, virtual_setpoint
 from vrft_agent.tuning.terms.controller import Controller, Pid
-from vrft_agent.tuning.terms.data import Array, Flags, LoopData, at_limit
+from vrft_agent.tuning.terms.data import Array, Flags, LoopData, at_limit, opened_rows
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.stretch import BY_HAND, MIN_STRETCH, Stretch
 from vrft_agent.tuning.terms.verdict import Mask
@@ -66,6 +66,7 @@ def screen(data: LoopData, settings: Settings, without_limits: bool = False) -> 
 
     manual = np.zeros(len(data), bool) if data.auto is None else data.auto == 0
     added = np.zeros(len(data)) if data.feedforward is None else finite(data.feedforward)
+    causes.mark(opened_rows(data), "open_cascade")
     causes.mark(np.isnan(added if data.auto is None else added + data.auto), "missing")
     r, output, y = plausible(np.where(manual & np.isnan(data.r), held(data.r), data.r), data.u, data.y, causes)
     limited, allowance = at_limit(output, settings.output_limits), 0

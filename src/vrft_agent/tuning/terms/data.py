@@ -1,7 +1,7 @@
 """The signals of one loop."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -69,9 +69,8 @@ def opened_rows(data: LoopData) -> Flags:
 
 def connected(data: LoopData) -> LoopData:
     """With those rows missing in which the output did not reach the plant. They say nothing of it, or of its valve."""
-    signals = {each.name: getattr(data, each.name) for each in fields(LoopData)}
-    signals |= {name: np.where(opened_rows(data), np.nan, signals[name]) for name in "uy"}
-    return LoopData(**signals)
+    opened = opened_rows(data)
+    return replace(data, u=np.where(opened, np.nan, data.u), y=np.where(opened, np.nan, data.y))
 
 
 def at_limit(u: Array, limits: tuple[float, float] | None) -> Flags:

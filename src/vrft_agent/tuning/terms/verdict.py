@@ -13,7 +13,15 @@ from vrft_agent.tuning.terms.valve import Valve
 
 Outcome = Literal["propose", "keep", "refuse"]
 MaskCause = Literal[
-    "missing", "manual", "saturated", "spike", "frozen", "other_controller", "too_short", "before_change"
+    "missing",
+    "manual",
+    "saturated",
+    "spike",
+    "frozen",
+    "other_controller",
+    "too_short",
+    "before_change",
+    "open_cascade",
 ]
 ReasonCode = Literal[
     # why a proposal is made, and what qualifies it
