@@ -69,7 +69,7 @@ def test_signals_come_back_within_the_compression(tmp_path, compress, width, lag
 def test_scan_is_found_from_the_closest_records(tmp_path):
     log = read(tmp_path, export(simulate(0), dead_band))
     assert log.sample_time == SCAN
-    assert "times of its own" in log.notes[1]
+    assert "times of its own" in log.notes[2]
 
 
 def test_sample_time_in_another_unit_is_refused(tmp_path):

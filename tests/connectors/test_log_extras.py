@@ -79,7 +79,7 @@ def test_columns_that_make_no_controller_do_not_stop_the_log(tmp_path, columns, 
     log = read(tmp_path, with_columns(columns), loop="T1")
     assert_clean(log)
     assert log.data.kp is log.data.ti is log.data.feedforward is None
-    assert note in log.notes[-1]
+    assert note in " ".join(log.notes)
 
 
 @pytest.mark.parametrize(("name", "on", "off"), [("T1.State", 3, 1), ("T1.ManualEnable", 0, 1), ("T1.MO", 0, 1)])

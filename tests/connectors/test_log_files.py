@@ -95,7 +95,7 @@ def test_quality_column_masks_its_own_signal(tmp_path, good, bad):
     log = read(tmp_path, table(("time", "T1.SP", "T1.OP", "T1.PV", "T1.PV.Quality"), extra=[quality]))
     assert np.flatnonzero(np.isnan(log.data.y)).tolist() == [50]
     np.testing.assert_array_equal(log.data.u, U)
-    assert "T1.PV has 1 bad value, from line 52" in log.notes[1]
+    assert "T1.PV has 1 bad value, from line 52" in log.notes[2]
 
 
 def test_three_decimals_throughout_are_decimals(tmp_path):

@@ -39,7 +39,9 @@ def test_every_other_column_of_numbers_is_a_candidate(tmp_path):
         "garbled": [f"{value}" if row < 60 else "1.2.3" for row, value in enumerate(FEED)],
         "control": ["a\x1fb"] * ROWS,
     }
-    assert_loads(read(tmp_path, with_columns(columns)), {"FI100": FEED, "Inlet T": -FEED, "column 7": 2 * FEED})
+    log = read(tmp_path, with_columns(columns))
+    assert_loads(log, {"FI100": FEED, "Inlet T": -FEED, "column 7": 2 * FEED})
+    assert "Not taken as loads, for want of plain numbers or times: day, comment, garbled." in log.notes
 
 
 def test_an_open_loop_test_does_not_take_its_setpoint_for_a_load(tmp_path):

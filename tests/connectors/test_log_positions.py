@@ -15,7 +15,7 @@ OTHER = np.arange(ROWS) + 0.5
 def test_columns_by_position_lose_no_row(tmp_path, top, delimiter):
     log = read(tmp_path, text(top + table()[1:], delimiter), columns=PLACES)
     assert_clean(log)
-    assert len(log.notes) == 1
+    assert len(log.notes) == 2  # which columns, and which unit of time
 
 
 def test_no_header_and_no_time(tmp_path):
@@ -128,3 +128,60 @@ def test_twincat_scope(tmp_path, rows, columns):
     log = read(tmp_path, text(rows, "\t"), columns=columns)
     assert_clean(log)
     assert not any("Left out" in note for note in log.notes)
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    "remarks",
+    [
+        "% 1 time, 2 speed\n",
+        "% Motor rig, run 3\n% 1 time, 2 wanted, 3 voltage\n%\n",
+        "# logged on 2024-01-31, by Jo; 12 V, 3 A, no load, cold, 2 runs\n",
+        "// 1 2 3 4\n",
+    ],
+)
+def test_remarks_above_and_among_rows_with_no_header(tmp_path, remarks, delimiter):
+    rows = table()[1:]
+    content = remarks + text(rows[:50], delimiter) + "% 495 1, 2, 3, 4, 5\n" + text(rows[50:], delimiter)
+    assert_clean(read(tmp_path, content, columns=PLACES))
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize(
+    "legend",
+    [
+        "% 1 time [min], 2 setpoint, 3 voltage, 4 speed\n",
+        "% Columns: 1: time (min); 2: setpoint\n% 3: voltage; 4: speed\n% Jo, Monday\n",
+        "# Column 1 = time in min\n# Column 2 = setpoint\n# Column 3 = voltage\n# Column 4 = speed\n",
+    ],
+)
+def test_a_numbered_legend_names_the_columns(tmp_path, legend, delimiter):
+    content = legend + text(table()[1:], delimiter)
+    assert_clean(read(tmp_path, content, columns={"u": "voltage", "y": "speed"}), 60 * STEP)
+    with pytest.raises(InputError, match=r"nothing among time.*speed names the measurement"):
+        read(tmp_path, content)
+
+
+def test_a_remark_with_a_word_too_many_is_no_header(tmp_path):
+    with pytest.raises(InputError, match="nothing among"):
+        read(tmp_path, "% time [s] r u y\n" + text(table(extra=[OTHER, OTHER])[1:], " "))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "step", "note"),
+    [
+        ("time", {}, 12, "taken as seconds; if they are not, set log_time_unit"),
+        ("time", {"time_unit": "ms"}, 0.012, "read in units of 0.001 s"),
+        ("time [min]", {"time_unit": "ms"}, 720, 'log_time_unit = "ms" was not used'),
+    ],
+)
+def test_a_counter_says_which_unit_it_was_read_in(tmp_path, name, options, step, note):
+    log = read(tmp_path, table((name, "r", "u", "y"), time=1033 + 12 * np.arange(ROWS)), **options)
+    assert_clean(log, step)
+    assert note in " ".join(log.notes)
+
+
+def test_a_tag_that_starts_like_a_remark_is_read(tmp_path):
+    tags = {"r": "SP", "u": "%QW2", "y": "//plc/in"}
+    rows = [[tag, row[0], value] for row in table()[1:] for tag, value in zip(tags.values(), row[1:], strict=True)]
+    assert_clean(read(tmp_path, [["tag", "time", "value"], *rows], columns=tags))

@@ -43,7 +43,8 @@ def test_init_fits_the_simulated_plc_and_never_overwrites(tmp_path):
 def test_design_gives_the_same_controller_in_any_faceplate_form(tmp_path, log, running):
     standard = lab(tmp_path, controller=running).json("design", log)
     assert standard["verdict"] == "propose"
-    assert standard["notes"] == ["Read r from r, u from u, y from y."]
+    assert standard["notes"][0] == "Read r from r, u from u, y from y."
+    assert ["taken as seconds" in note for note in standard["notes"][1:]] == [True]
 
     site = lab(tmp_path, controller=MINUTES | {"kp": 2 * running["kp"], "ti": running["ti"] / 60})
     vendor = site.json("design", log)["controller"]

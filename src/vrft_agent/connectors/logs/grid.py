@@ -64,7 +64,7 @@ def on_grid(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> Rows:
 def wrong_sample_time(measured: float, sample_time: float) -> InputError:
     return InputError(
         f"the rows are {measured:.4g} s apart, but the configuration says sample_time = {sample_time:g}; correct "
-        'or remove that key. If the times are not in seconds, put their unit in the header, as in "time [min]".'
+        'or remove that key. If the times are not in seconds, give their unit, as in log_time_unit = "ms".'
     )
 
 

@@ -19,6 +19,7 @@ from vrft_agent.connectors.logs.names import (
     plain,
 )
 from vrft_agent.connectors.logs.records import LogOptions, Notes
+from vrft_agent.connectors.logs.remarks import without_remarks
 from vrft_agent.connectors.logs.source import Row, Sheet
 from vrft_agent.connectors.logs.times import has_clock, has_date
 from vrft_agent.errors import InputError
@@ -80,7 +81,7 @@ def find_layout(sheets: Sequence[Sheet], options: LogOptions) -> Layout:
     for sheet in sheets:
         score = 0.0
         try:
-            head = sheet.head()
+            head = without_remarks(sheet.head(), sheet.delimiter)
             if not head:
                 raise InputError("the file is empty; export the log again.")
             score, rows = _by_position(head, sheet.delimiter, options) if options.positions else _by_name(head, options)

@@ -119,7 +119,7 @@ def _by_ending(parts: tuple[str, ...]) -> Name:
 
 def find_named(names: Sequence[str], wanted: str) -> list[int]:
     """Where a configured name stands: as it is, else in any letter case, else with a unit in brackets after it."""
-    for form in (str.strip, plain, lambda text: plain(_BRACKETS.sub(" ", text).lstrip("# "))):
+    for form in (str.strip, plain, lambda text: plain(_BRACKETS.sub(" ", text).lstrip("#% "))):
         if found := [index for index, name in enumerate(names) if form(name) == form(wanted) and form(name)]:
             return found
     return []

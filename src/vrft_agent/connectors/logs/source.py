@@ -29,6 +29,9 @@ _CODE_PAGES = ("cp1252", "gbk", "cp932", "cp949", "cp950", "cp1251", "cp1250")
 _SAMPLE_BYTES = 1 << 16
 _WORKBOOK_REMEDY = "save it as xlsx or CSV, without a password."
 
+# What starts a remark. Without a blank after it, #N/A is a spreadsheet's error, and %MW100 or //server/tag a tag.
+REMARK_MARK = re.compile(r"\s*(%+(?![A-Z]{1,3}\d)|(#+|//)(?=\s|$))\s*")
+
 Row = tuple[int, list[str]]
 
 
@@ -94,7 +97,7 @@ def _lines(content: bytes, encoding: str) -> Iterator[str]:
 def _text_rows(content: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
     lines = _lines(content, encoding)
     if delimiter == " ":
-        lines = (line.lstrip("#% ").replace("\t", " ").strip() for line in lines)
+        lines = (_with_tied_mark(line.replace("\t", " ").strip()) for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 0
     try:
@@ -106,6 +109,12 @@ def _text_rows(content: bytes, encoding: str, delimiter: str) -> Iterator[Row]:
                 yield line, cells
     except csv.Error:
         raise InputError(f"line {line + 1}: a cell does not end; close or remove its quotation mark.") from None
+
+
+def _with_tied_mark(line: str) -> str:
+    """Where blanks separate, a remark's mark must not make a cell of its own."""
+    mark = REMARK_MARK.match(line)
+    return f"%\N{NO-BREAK SPACE}{line[mark.end() :]}" if mark else line
 
 
 def _worksheets(content: bytes) -> list[Sheet]:

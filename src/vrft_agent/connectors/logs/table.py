@@ -7,6 +7,7 @@ import numpy as np
 
 from vrft_agent.connectors.logs.layout import Layout, is_number
 from vrft_agent.connectors.logs.records import Column
+from vrft_agent.connectors.logs.remarks import is_remark
 from vrft_agent.errors import InputError
 
 # A cell of its own takes ten times the memory of its text, so the loads' cells are kept joined, this many to a text.
@@ -26,7 +27,7 @@ class Table:
         lines = array("q")
         rows: list[list[str]] = []
         for line, row in layout.sheet.rows():
-            if line <= layout.line or row == layout.names:
+            if line <= layout.line or row == layout.names or is_remark(row):
                 continue
             previous, length = length, len(row)
             if length > width and layout.sheet.delimiter:

@@ -93,8 +93,10 @@ def scale_numbers(
     if unit is None and not options.sample_time and (step < _SHORTEST_STEP or abs(middle) > _EPOCH_RANGE[1]):
         raise InputError(
             f"{column.where(int(np.nanargmax(values)))} does not look like seconds; "
-            f'put the unit in the column\'s name, as in "{column.name} [ms]", or export dates and times.'
+            'give the unit in the configuration, as in log_time_unit = "ms", or export dates and times.'
         )
+    if unit is None and not options.sample_time:
+        notes.append("The times name no unit, so they were taken as seconds; if they are not, set log_time_unit.")
     if unit not in (None, 1.0):
         notes.append(f"Column {column.name} was read in units of {unit:g} s.")
     return np.round(values * (unit or 1.0), 9), False

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import islice
@@ -14,7 +14,7 @@ from vrft_agent.connectors.logs.flags import read_bad, read_mode
 from vrft_agent.connectors.logs.gains import as_on_faceplate
 from vrft_agent.connectors.logs.layout import Layout, LoadColumn
 from vrft_agent.connectors.logs.loads import choose_loads, is_clock
-from vrft_agent.connectors.logs.names import SIGNALS, choose_signals
+from vrft_agent.connectors.logs.names import SIGNALS, choose_signals, listed
 from vrft_agent.connectors.logs.numbers import NumberReader
 from vrft_agent.connectors.logs.records import Column, Integers, LogOptions, Notes, Track, counted
 from vrft_agent.connectors.logs.table import Table
@@ -67,14 +67,14 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
         values[role] = as_on_faceplate(role, columns[role], values[role], options)
         _check_numbers(columns[role], values[role])
 
-    tracks = []
+    tracks, loads = [], _LoadReader(table, numbers, options)
     for at, (group, clock) in enumerate(zip(groups, clocks, strict=True)):
         first = columns[next(iter(group.signals))]
         times, local = _times(clock, values.get(f"time {at}"), table, group, options, notes)
         signals = {role: values[role] for role in group.signals if role != "auto"}
         track = Track(times if clock else np.arange(len(first.cells), dtype=float), first.lines, signals, local)
         kept = _timed_rows(track, clock, notes)
-        track = replace(track, loads=dict(_loads(table, group, numbers, options))).rows(kept)
+        track = replace(track, loads=loads.values(group)).rows(kept)
         if "auto" in group.signals:
             mode = read_mode(_rows(columns["auto"], kept), options)
             track = replace(track, signals={**track.signals, "auto": mode})
@@ -83,50 +83,58 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
                 track.signals[role][read_bad(_part(table[index], group))[kept]] = math.nan
             _account_for_bad(role, titles[role], track, notes)
         tracks.append(track if clock else _evenly_spaced(track, options, notes))
-    for group in (group for group in found if not group.signals):
-        with _unless_listed(options):
-            tracks += _load_track(table, group, numbers, options)
+    tracks += [track for group in found if not group.signals for track in loads.own_track(group)]
+    if loads.unread:
+        notes.append(f"Not taken as loads, for want of plain numbers or times: {listed(loads.unread)}.")
     return tracks
 
 
-@contextmanager
-def _unless_listed(options: LogOptions) -> Iterator[None]:
-    """A load that cannot be read is left out, unless the configuration asks for it."""
-    try:
-        yield
-    except InputError:
-        if options.loads is not None:
-            raise
+@dataclass(frozen=True)
+class _LoadReader:
+    """A load that cannot be read is put among the `unread`, unless the configuration asks for it."""
 
+    table: Table
+    numbers: NumberReader
+    options: LogOptions
+    unread: list[str] = field(default_factory=list)
 
-def _loads(table: Table, group: _Group, numbers: NumberReader, options: LogOptions) -> Iterator[tuple[str, Array]]:
-    for name, place in group.loads.items():
-        column = _part(table[place.value], group, name)
-        with _unless_listed(options):
-            if options.loads is None and not _is_numeric(column, numbers):
+    def values(self, group: _Group) -> dict[str, Array]:
+        found, asked = {}, self.options.loads is not None
+        for name, place in group.loads.items():
+            column = _part(self.table[place.value], group, name)
+            first = replace(column, cells=list(islice(filter(_DIGIT.search, column.cells), _TASTE)))
+            if not (asked or first.cells):
                 continue
-            values = numbers.read(column)
-            _check_numbers(column, values)
-            if options.loads is None and is_clock(name, values):
-                continue
-            for index in place.qualities:
-                values[read_bad(_part(table[index], group))] = math.nan
-            yield name, values
+            with self._unless_listed([name]):
+                if not asked and 2 * np.isfinite(self.numbers.read(first)).sum() <= len(first.cells):
+                    self.unread.append(name)
+                    continue
+                values = self.numbers.read(column)
+                _check_numbers(column, values)
+                for index in place.qualities:
+                    values[read_bad(_part(self.table[index], group))] = math.nan
+                if asked or not is_clock(name, values):
+                    found[name] = values
+        return found
 
-
-def _is_numeric(column: Column, numbers: NumberReader) -> bool:
-    """Whether most of the cells that have a digit are numbers. Those of a comment or a date are not."""
-    cells = list(islice(filter(_DIGIT.search, column.cells), _TASTE))
-    return bool(2 * np.isfinite(numbers.read(replace(column, cells=cells))).sum() > len(cells))
-
-
-def _load_track(table: Table, group: _Group, numbers: NumberReader, options: LogOptions) -> list[Track]:
-    """Of loads that have times of their own."""
-    loads, clock = dict(_loads(table, group, numbers, options)), _clock(table, group)
-    if not loads or clock is None:
+    def own_track(self, group: _Group) -> list[Track]:
+        """Of loads that have times of their own."""
+        loads, clock = self.values(group), _clock(self.table, group)
+        with self._unless_listed(loads):
+            if loads and clock:
+                numbers = None if is_spelled_out(clock) else self.numbers.read(clock)
+                times, local = _times(clock, numbers, self.table, group, self.options, [])
+                return [Track(times, clock.lines, {}, local, loads).rows(np.isfinite(times))]
         return []
-    times, local = _times(clock, None if is_spelled_out(clock) else numbers.read(clock), table, group, options, [])
-    return [Track(times, clock.lines, {}, local, loads).rows(np.isfinite(times))]
+
+    @contextmanager
+    def _unless_listed(self, names: Iterable[str]) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            if self.options.loads is not None:
+                raise
+            self.unread.extend(names)
 
 
 def _groups(layout: Layout, table: Table, options: LogOptions, notes: Notes) -> list[_Group]:
