@@ -45,7 +45,7 @@ def fill(folder, signals):
             for batch in session.scalars(select(Batch).where(QUEUED).execution_options(populate_existing=True)).all():
                 job = prepare_job(session, site.config, batch)
                 if verdict is None:
-                    verdict, health = run_design(job.pooled_rows, job.settings), measure_health(job.rows, 1.0)
+                    verdict, health = run_design(job.rows, job.settings), measure_health(job.rows, 1.0)
                 store_verdict(session, now + start, site.config, job, verdict, health)
             session.flush()
             sizes[start + MINUTE] = ask("PRAGMA page_count").scalar() * ask("PRAGMA page_size").scalar()

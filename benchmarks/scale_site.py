@@ -11,6 +11,7 @@ from vrft_agent.agent.daemon.designer import prepare_job, store_verdict
 from vrft_agent.agent.daemon.tasks import run_design
 from vrft_agent.agent.lifecycle.tunings import note_gain_tags
 from vrft_agent.agent.loops.live import live_loops
+from vrft_agent.agent.loops.samples import read_pool
 from vrft_agent.connectors.simulator import loop as model
 from vrft_agent.storage.columns import pack_columns
 from vrft_agent.storage.models import Batch, Chunk, Proposal, Tuning
@@ -78,7 +79,7 @@ def seed(site, sample_time, moving, watched):
             _store(session, names, _earlier_chunks(old, sample_time, moves, EARLIER_BATCHES), sample_time, moves)
         for name in watched:
             job = prepare_job(session, site.config, newest(session, Batch, name))
-            verdict = verdict or run_design(job.pooled_rows, job.settings)
+            verdict = verdict or run_design(read_pool(session, job.pool).unpacked(), job.settings)
             store_verdict(session, now, site.config, job, verdict, None)
             proposal = newest(session, Proposal, name)
             proposal.state, proposal.approved_by, proposal.approved_at = "approved", "benchmark", now

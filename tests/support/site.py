@@ -32,6 +32,7 @@ from vrft_agent.agent.daemon.recorder import record_items
 from vrft_agent.agent.daemon.tasks import run_design
 from vrft_agent.agent.lifecycle.startup import take_over
 from vrft_agent.agent.loops.live import live_loops
+from vrft_agent.agent.loops.samples import read_pool
 from vrft_agent.clock import HOST_CLOCK
 from vrft_agent.connectors.opcua.events import Gains
 from vrft_agent.connectors.simulator.loop import SimulatedLoop
@@ -199,7 +200,7 @@ class Site:
             batch = newest(session, Batch, name)
             batch.closed_at, batch.close_reason = now, "full"
             job = prepare_job(session, self.config, batch)
-            verdict = (designer or proposing())(job.pooled_rows, job.settings)
+            verdict = (designer or proposing())(read_pool(session, job.pool).unpacked(), job.settings)
             store_verdict(session, now, self.config, job, verdict, health_of(job.rows, loop.sample_time))
             proposal = newest(session, Proposal, name)
             return proposal and proposal.id

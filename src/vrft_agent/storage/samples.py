@@ -63,7 +63,7 @@ def append_rows(session: Session, rows: Mapping[int, bytes]) -> None:
 def read_rows(session: Session, batch_ids: Iterable[int]) -> dict[int, bytes]:
     """The packed rows of each batch."""
     parts: dict[int, list[bytes]] = {batch_id: [] for batch_id in batch_ids}
-    for table, unpack in ((Chunk, _unpack), (FreshRows, bytes)):
+    for table, unpack in ((Chunk, unpack_chunk), (FreshRows, bytes)):
         query = select(table.batch_id, table.data).where(table.batch_id.in_(parts)).order_by(table.id)
         for batch_id, data in session.execute(query):
             parts[batch_id].append(unpack(data))
@@ -83,7 +83,7 @@ def read_packed(session: Session, batch_ids: Sequence[int]) -> dict[int, tuple[l
     return {batch_id: (its_chunks, b"".join(fresh[batch_id])) for batch_id, its_chunks in chunks.items()}
 
 
-def _unpack(chunk: bytes) -> bytes:
+def unpack_chunk(chunk: bytes) -> bytes:
     return unpack_columns(chunk) if chunk.startswith(MAGIC) else zlib.decompress(chunk)
 
 

@@ -15,7 +15,7 @@ from vrft_agent.agent.daemon.designer import prepare_job, store_verdict
 from vrft_agent.agent.daemon.inbox import Inbox
 from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.loops.live import live_loops
-from vrft_agent.agent.loops.samples import load_batches
+from vrft_agent.agent.loops.samples import load_batches, read_pool
 from vrft_agent.connectors.opcua.events import Gains, Gap, Quality, Row
 from vrft_agent.storage.models import Batch, Chunk
 from vrft_agent.storage.queries import QUEUED
@@ -71,6 +71,11 @@ class Feed:
                 verdict = Verdict(verdict="refuse", reasons=(Reason(code, "So."),), sample_time=1.0)
                 store_verdict(session, time.time(), self.site.config, job, verdict, None)
         return job
+
+    def pooled(self, job=None):
+        pool = (job or self.design()).pool
+        with self.site.writing() as session:
+            return read_pool(session, pool).unpacked()
 
     def count(self, name):
         return self.meters.registry.get_sample_value(name, {} if "dropped" in name else {"loop": LOOP})
@@ -145,7 +150,7 @@ def test_the_pool_is_the_moves_their_neighbours_and_the_new_batch(tmp_path):
     feed.rows(5000, r=55.0)  # the step falls exactly between batches 3 and 4
     job = feed.design()
     assert job.pool == [3, 4, 5, 8]
-    assert np.isnan(job.pooled_rows.y).sum() == 1
+    assert np.isnan(feed.pooled(job).y).sum() == 1
 
 
 def test_a_setpoint_that_tracks_in_manual_is_no_move(tmp_path):
@@ -160,7 +165,7 @@ def test_the_pool_is_bounded_and_prefers_the_newest(tmp_path):
     for step in range(20):
         feed.rows(1000, r=float(step))
     job = feed.design()
-    assert len(job.pooled_rows) == pooling.POOL_ROWS
+    assert len(feed.pooled(job)) == pooling.POOL_ROWS
     assert job.pool == list(range(6, 21))
 
 
@@ -190,13 +195,13 @@ def test_the_pool_reaches_across_a_change_of_gains_and_says_which_ran_in_each_ro
     feed = Feed(tmp_path)
     feed.rows(5)
     feed.rows(5, r=55.0)
-    assert feed.design().pooled_rows.kp is None
+    assert feed.pooled().kp is None
     feed.gains(kp=2.0, ti=3.0)
     feed.rows(10, r=55.0)
     job = feed.design()
-    assert list(job.pooled_rows.y) == list(range(20))
-    assert job.pooled_rows.kp == pytest.approx([OLD["kp"]] * 10 + [2.0] * 10)
-    assert job.pooled_rows.ti == pytest.approx([OLD["ti"]] * 10 + [3.0] * 10)
+    assert list(feed.pooled(job).y) == list(range(20))
+    assert feed.pooled(job).kp == pytest.approx([OLD["kp"]] * 10 + [2.0] * 10)
+    assert feed.pooled(job).ti == pytest.approx([OLD["ti"]] * 10 + [3.0] * 10)
     assert (job.settings.controller.kp, job.settings.controller.ti) == (2.0, 3.0)
 
 
@@ -223,7 +228,7 @@ def test_feedforward_is_stored_exported_and_given_to_the_design(tmp_path):
     feed.rows(4, feedforward=0.25)
     feed.gap(1)
     feed.rows(5, feedforward=-2.0)
-    np.testing.assert_array_equal(feed.design().pooled_rows.feedforward, [0.25] * 4 + [np.nan] + [-2.0] * 5)
+    np.testing.assert_array_equal(feed.pooled().feedforward, [0.25] * 4 + [np.nan] + [-2.0] * 5)
     lines = feed.site.ok("export", 1).splitlines()
     assert [lines[0], *lines[4:6]] == ["time,r,u,y,feedforward", "3.0,50.0,1.0,3.0,0.25", "4.0,,,,"]
 

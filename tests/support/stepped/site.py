@@ -18,7 +18,7 @@ from tests.support.stepped.clock import SteppedClock, SteppedLoop
 from tests.support.stepped.plc import SteppedPlc
 from vrft_agent.agent.daemon.chores import Chore
 from vrft_agent.agent.daemon.service import Host, Service
-from vrft_agent.agent.daemon.tasks import run_design
+from vrft_agent.agent.daemon.tasks import design_pool
 from vrft_agent.storage.files import sole_daemon
 
 PATIENCE = 600.0  # stepped seconds; only a broken test waits this long
@@ -86,7 +86,7 @@ class InlineWorker:
 
 class NoDesigns(InlineWorker):
     def call(self, _, function, *arguments):
-        return answering("refuse", "low_excitation")(*arguments[:2]) if function is run_design else None
+        return answering("refuse", "low_excitation")(*arguments[:2]) if function is design_pool else None
 
 
 class SteppedSchedule:

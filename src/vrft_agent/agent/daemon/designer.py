@@ -1,4 +1,4 @@
-"""Gives every closed batch its health and its verdict. The database is the queue, so a restart loses no work."""
+"""Gives closed batches their health and their verdict. The database is the queue, so a restart loses no work."""
 
 import logging
 import threading
@@ -6,7 +6,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import TypeVar
 
 from sqlalchemy import select
@@ -15,15 +15,18 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
-from vrft_agent.agent.daemon.tasks import run_design, run_health, warm_up
+from vrft_agent.agent.daemon.redesigns import shows_new_fault, standing_design
+from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
-from vrft_agent.agent.encoding.codec import settings_to_json, verdict_to_json
+from vrft_agent.agent.encoding.codec import settings_to_json, verdict_from_json, verdict_to_json
 from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
 from vrft_agent.agent.loops.live import as_stored, live_loop
+from vrft_agent.agent.loops.loads import read_loads, times_of
 from vrft_agent.agent.loops.rounding import holdable
-from vrft_agent.agent.loops.samples import load_batches
+from vrft_agent.agent.loops.samples import load_batches, read_pool
+from vrft_agent.agent.loops.trends import recent_trends, stored_health
 from vrft_agent.clock import Clock
 from vrft_agent.errors import InputError
 from vrft_agent.storage.bulk import fetch
@@ -33,8 +36,9 @@ from vrft_agent.storage.queries import QUEUED
 from vrft_agent.storage.samples import pack_batch
 from vrft_agent.storage.summaries import summarise
 from vrft_agent.tuning.health.figures import Health
+from vrft_agent.tuning.health.trend import Trend, trend_of
 from vrft_agent.tuning.terms.controller import Holdable
-from vrft_agent.tuning.terms.data import LoopData, connected
+from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import PlantModel, Reason, Verdict
 
@@ -52,16 +56,20 @@ _QUEUE = select(Batch.loop, Batch.id).where(QUEUED)
 
 @dataclass(frozen=True)
 class Job:
-    """A closed batch with its own rows, and either the pool and settings to design on or the reason for having none."""
+    """A closed batch with its own rows, and either the pool and settings to design on or the reason for having none.
+
+    `trend` is its own. `standing` is the loop's last design, if the batch's moves do not call for another.
+    """
 
     batch: Batch
     rows: LoopData
     excited: bool
     pool: list[int]
-    pooled_rows: LoopData
     settings: Settings | None
     refusal: Reason | None = None
     holdable: Holdable | None = None
+    trend: Trend | None = None
+    standing: Design | None = None
 
 
 class Designer:
@@ -135,16 +143,25 @@ class Designer:
             return [batch.id, *session.scalars(later)]
 
     def _pass_over(self, worker: Worker, batch_id: int) -> None:
+        job = self._prepare(batch_id)
+        self._store_health(job, self._health(worker, job, None))
+
+    def _prepare(self, batch_id: int) -> Job:
         with self._database.reading() as session:
-            job = prepare_job(session, self.config, session.get_one(Batch, batch_id))
-        health = self._health(worker, job, None)
+            return prepare_job(session, self.config, session.get_one(Batch, batch_id))
+
+    def _store_health(self, job: Job, health: Health | None) -> None:
         if not self._closed:
             with self._database.writing() as session:
                 _take_off_queue(session, job, health)
 
     def _design(self, worker: Worker, batch_id: int) -> None:
-        with self._database.reading() as session:
-            job = prepare_job(session, self.config, session.get_one(Batch, batch_id))
+        job = self._prepare(batch_id)
+        if job.standing:
+            health = self._health(worker, job, verdict_from_json(job.standing.verdict).plant)
+            if not shows_new_fault(health, job.standing):
+                self._store_health(job, health)
+                return
         started = self._clock.monotonic()
         verdict = self._verdict(worker, job)
         duration = self._clock.monotonic() - started
@@ -161,8 +178,11 @@ class Designer:
     def _verdict(self, worker: Worker, job: Job) -> Verdict:
         reason = job.refusal
         if reason is None:
+            with self._database.reading() as session:
+                pool = read_pool(session, job.pool)
+                loads = read_loads(session, self.config, job.batch.loop, times_of(pool.batches))
             try:
-                return self._call(worker, run_design, job.pooled_rows, job.settings, job.holdable)
+                return self._call(worker, design_pool, pool, job.settings, job.holdable, loads)
             except WorkerError as error:
                 reason = _failure(error)
         return Verdict(verdict="refuse", reasons=(reason,), sample_time=job.batch.sample_time)
@@ -170,8 +190,10 @@ class Designer:
     def _health(self, worker: Worker, job: Job, plant: PlantModel | None) -> Health | None:
         loop = self.config.loops.get(job.batch.loop)
         limits = loop.output_limits if loop else None
+        with self._database.reading() as session:
+            trends = [*recent_trends(session, job.batch), job.trend] if job.trend else []
         try:
-            return self._call(worker, run_health, job.rows, job.batch.sample_time, limits, plant)
+            return self._call(worker, run_health, job.rows, job.batch.sample_time, limits, plant, trends)
         except WorkerError:
             return None
 
@@ -189,9 +211,10 @@ class Designer:
 
 def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
     """Whatever is wrong with one batch becomes its verdict, or it would hold up the queue for ever."""
-    rows = load_batches(session, [])
+    rows, trend = load_batches(session, []), None
     try:
         rows = load_batches(session, [batch])
+        trend = trend_of(rows, batch.started_at, batch.sample_time)
         if batch.tuning.scheduled_at:
             reason = SCHEDULED
         elif batch.tuning.gains and batch.tuning.controller is None:
@@ -202,11 +225,11 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
             settings = loop.settings(batch.tuning, batch.sample_time)
             excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
             pool = choose_pool(session, batch, excited)
-            members, pooled = [member.id for member in pool], load_batches(session, pool)
-            return Job(batch, rows, excited, members, connected(pooled), settings, holdable=holdable(loop.config))
+            standing = standing_design(session, loop, batch, pool)
+            return Job(batch, rows, excited, pool.batches, settings, None, holdable(loop.config), trend, standing)
     except (InputError, ValueError, zlib.error) as error:
         reason = _failure(error)
-    return Job(batch, rows, False, [batch.id], rows, None, reason)
+    return Job(batch, rows, False, [batch.id], None, reason, trend=trend)
 
 
 def _failure(cause: object) -> Reason:
@@ -216,7 +239,8 @@ def _failure(cause: object) -> Reason:
 
 def _take_off_queue(session: Session, job: Job, health: Health | None) -> Batch:
     batch = session.get_one(Batch, job.batch.id)
-    batch.designed, batch.excited, batch.health = True, job.excited, asdict(health) if health else None
+    batch.designed, batch.excited = True, job.excited
+    batch.health = stored_health(health, job.trend) if health else None
     pack_batch(session, batch)
     summarise(session, batch)
     return batch
@@ -231,7 +255,7 @@ def store_verdict(
     stored = Design(
         loop=batch.loop,
         batch=batch,
-        inputs=[session.get_one(Batch, batch_id) for batch_id in job.pool],
+        inputs=list(session.scalars(select(Batch).where(Batch.id.in_(job.pool)).order_by(Batch.id))),
         created_at=now,
         version=VERSION,
         outcome=verdict.verdict,

@@ -2,24 +2,36 @@
 
 Most batches hold no move, and the answer to a step may run on into the next. So each design takes the batch that just
 closed, and the recent ones in which the setpoint or a person moved the loop, under any gains, with their neighbours.
+The slower the loop, the more neighbours a move needs, and the larger the pool.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Any
 
 import numpy as np
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
+from vrft_agent.agent.loops.live import stored_pid
 from vrft_agent.agent.loops.samples import load_batches
+from vrft_agent.agent.loops.trends import SPAN
 from vrft_agent.agent.loops.wiring import edits
 from vrft_agent.storage.models import Batch, Design, Experiment, Tuning
 from vrft_agent.storage.queries import last_partner_change, newest
+from vrft_agent.storage.summaries import health_from_json
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.experiment import MAX_ROUNDS
 
-# Bounds a design's time. Long batches may exceed it, since a step needs the batch before and the one after.
+# The pool of a loop that settles within ROWS_AFTER. For a slower one it grows, as the rows around a move do.
 POOL_ROWS = 15_000
+# Bounds a design's memory, to about 300 MB. Long batches may exceed both, since a step needs its neighbours.
+MAX_POOL_ROWS = 400_000
 MIN_POOL_BATCHES = 3
+# Bounds the work on very short batches.
+MAX_POOL_BATCHES = 2000
 # Seconds after which data no longer speak for the plant: fouling, wear and the seasons move it.
 POOL_AGE = 14 * 86400.0
 # Bounds the search on a loop whose program changes its gains all the time.
@@ -27,6 +39,13 @@ POOL_TUNINGS = 200
 # Rows kept around a move, in whole batches: enough to see the level before it and the loop settle after it.
 ROWS_BEFORE = 200
 ROWS_AFTER = 1000
+# Integral times in which a loop settles: as long as a person is asked to hold a step.
+SETTLING_INTEGRAL_TIMES = 8
+# The measurement still travels while it covers, in a batch, this many times as much as at rest, and this share of the
+# most that it did. Noise hides the end of its way, so settling takes this many times as long.
+ABOVE_REST, SETTLED, HIDDEN_TAIL = 2.0, 0.05, 2.0
+# Cycles of a swing that are pooled: a few more than it takes to recognise one.
+SWING_CYCLES = 8
 
 
 def is_excited(session: Session, batch: Batch, *, open_loop: bool) -> bool:
@@ -46,30 +65,119 @@ def _varies(signal: Array) -> bool:
     return bool(len(signal) and signal.min() < signal.max())
 
 
-def choose_pool(session: Session, batch: Batch, excited: bool) -> list[Batch]:
-    """The batches to design on now that `batch` has closed, oldest first."""
+@dataclass(frozen=True)
+class Pool:
+    """The ids of the `batches`, oldest first, which hold so many `rows`. It is `long` if it is beyond the usual size.
+
+    `answers` has the rows of those that hold a move or the loop's answer to one, and `settled` says that the last
+    answer is complete. `last_tested` is the last batch of a finished test, or 0.
+    """
+
+    batches: list[int]
+    rows: int = 0
+    long: bool = False
+    answers: Mapping[int, int] = field(default_factory=dict)
+    settled: bool = True
+    last_tested: int = 0
+
+
+class _Recent:
+    """The batches that may be pooled, by id: their `samples`, the `spans` of their trends, and their neighbours."""
+
+    def __init__(self, rows: Sequence[Any]) -> None:
+        self.samples: dict[int, int] = {row.id: row.samples for row in rows}
+        self.spans: dict[int, float] = {row.id: row.span for row in rows if row.span is not None}
+        self.earlier: dict[int, int] = {row.id: row.follows_id for row in rows if row.follows_id in self.samples}
+        self.later = {before: after for after, before in self.earlier.items()}
+
+    def along(self, links: Mapping[int, int], start: int, rows: float) -> Iterator[int]:
+        """The batches that hold so many rows `earlier` or `later` than `start`, as far as the data run unbroken."""
+        while rows > 0 and start in links:
+            yield (start := links[start])
+            rows -= self.samples[start]
+
+    def rows(self, batches: Iterable[int]) -> int:
+        return sum(self.samples[each] for each in batches)
+
+    def within(self, budget: float, by_priority: Iterable[int]) -> set[int]:
+        chosen: set[int] = set()
+        for number in by_priority:
+            budget -= self.samples[number] * (number not in chosen)
+            if budget < 0 or len(chosen) == MAX_POOL_BATCHES:
+                break
+            chosen.add(number)
+        return chosen
+
+
+def choose_pool(session: Session, batch: Batch, excited: bool) -> Pool:
+    """The batches to design on now that `batch` has closed."""
     change = newest(session, Design, batch.loop, Design.reason == "plant_changed")
-    query = select(Batch.id, Batch.follows_id, Batch.samples, Batch.excited).where(
+    query = select(Batch.id, Batch.follows_id, Batch.samples, Batch.excited, SPAN.label("span")).where(
         Batch.tuning_id.in_(_comparable_tunings(session, batch)),
         Batch.id.between(change.batch_id if change else 0, batch.id),
         Batch.id > last_partner_change(session, batch.loop, before=batch.id),
         Batch.started_at > batch.started_at - POOL_AGE,
         Batch.samples > 0,
     )
-    recent = session.execute(query.order_by(Batch.id)).all()
-    samples = {row.id: row.samples for row in recent}
-    earlier = {row.id: row.follows_id for row in recent if row.follows_id in samples}
-    later = {before: after for after, before in earlier.items()}
-    moves = [row.id for row in reversed(recent) if (excited if row.id == batch.id else row.excited)]
+    rows = session.execute(query.order_by(Batch.id)).all()
+    recent, moves = _Recent(rows), [row.id for row in rows[::-1] if (excited if row.id == batch.id else row.excited)]
+    slowness = max(1.0, max(_settling_by_gains(batch), _settling_as_seen(recent, moves)) / ROWS_AFTER)
 
-    tested = _tested(session, batch, samples)
-    budget = max(POOL_ROWS, MIN_POOL_BATCHES * max(samples.values())) + sum(samples[each] for each in tested)
-    chosen = _within(budget, samples, [batch.id, *_with_neighbours([*tested, *moves], samples, earlier, later)])
-    return list(session.scalars(select(Batch).where(Batch.id.in_(chosen)).order_by(Batch.id)))
+    def answer(move: int) -> list[int]:
+        return [move, *recent.along(recent.later, move, slowness * ROWS_AFTER)]
+
+    def around(move: int) -> list[int]:
+        return [move, *recent.along(recent.earlier, move, slowness * ROWS_BEFORE), *answer(move)]
+
+    tested = _tested(session, batch, recent.samples)
+    swing = list(recent.along(recent.earlier, batch.id, min(_swing_rows(session, batch), MAX_POOL_ROWS / 2)))
+    fewest = MIN_POOL_BATCHES * max(recent.samples.values())
+    budget = min(max(slowness * POOL_ROWS, fewest) + recent.rows([*tested, *swing]), max(MAX_POOL_ROWS, fewest))
+    chosen = recent.within(budget, chain([batch.id], swing, chain.from_iterable(map(around, [*tested[::-1], *moves]))))
+    return Pool(
+        batches=sorted(chosen),
+        rows=recent.rows(chosen),
+        long=recent.rows(chosen) > max(POOL_ROWS, fewest),
+        answers={each: recent.samples[each] for move in chosen.intersection(moves) for each in answer(move)},
+        settled=not moves or recent.rows(each for each in recent.samples if each > moves[0]) >= slowness * ROWS_AFTER,
+        last_tested=max(tested, default=0),
+    )
+
+
+def _settling_by_gains(batch: Batch) -> float:
+    """The rows that the loop takes to settle, if its integral time suits the plant."""
+    pid = stored_pid(batch.tuning.controller)
+    return SETTLING_INTEGRAL_TIMES * pid.ti / batch.sample_time if pid and pid.ki else 0.0
+
+
+def _settling_as_seen(recent: _Recent, moves: Sequence[int]) -> float:
+    """The rows that it takes to settle, from how long its measurement usually travelled on beyond a move's batch."""
+    if not recent.spans:
+        return 0.0
+    at_rest, moved = float(np.quantile(list(recent.spans.values()), 0.25)), set(moves)
+
+    def travelling(move: int) -> Iterator[int]:
+        fastest = recent.spans.get(move, 0.0)
+        for each in recent.along(recent.later, move, math.inf):
+            fastest = max(fastest, span := recent.spans.get(each, 0.0))
+            if each in moved or span <= max(ABOVE_REST * at_rest, SETTLED * fastest):
+                return
+            yield each
+
+    seen = [recent.rows(travelling(move)) for move in moves if recent.later.get(move, move) not in moved]
+    return HIDDEN_TAIL * float(np.median(seen)) if seen else 0.0
+
+
+def _swing_rows(session: Session, batch: Batch) -> float:
+    """The rows before the batch that a design needs to see a swing that its health has found across batches."""
+    previous = session.get(Batch, batch.follows_id) if batch.follows_id else None
+    health = health_from_json(previous.health) if previous and previous.tuning_id == batch.tuning_id else None
+    cycles = SWING_CYCLES * health.oscillation.period if health and health.oscillation else 0.0
+    return cycles / batch.sample_time - batch.samples
 
 
 def _tested(session: Session, batch: Batch, among: Iterable[int]) -> list[int]:
-    """The batches of the loop's last finished tests. What a test has cost is never left out for want of room."""
+    """The batches of the loop's last finished tests. What a test has cost has room of its own in the pool."""
     spans = select(Experiment.first_batch_id, Experiment.last_batch_id).order_by(Experiment.id.desc())
     rounds = session.execute(spans.where(Experiment.loop == batch.loop, Experiment.state == "done").limit(MAX_ROUNDS))
     return sorted({each for first, last in rounds for each in among if (first or 0) <= each <= (last or 0)})
@@ -89,27 +197,4 @@ def _comparable_tunings(session: Session, batch: Batch) -> list[int]:
         both_pids = all("kp" in (each.controller or {}) for each in (tuning, today))
         if (both_pids and tuning.id not in misstated) or tuning.controller == today.controller:
             chosen.append(tuning.id)
-    return chosen
-
-
-def _with_neighbours(
-    moves: Sequence[int], samples: dict[int, int], earlier: dict[int, int], later: dict[int, int]
-) -> Iterator[int]:
-    for move in moves:
-        yield move
-        for links, wanted in ((later, ROWS_AFTER), (earlier, ROWS_BEFORE)):
-            at, rows = move, 0
-            while rows < wanted and at in links:
-                at = links[at]
-                rows += samples[at]
-                yield at
-
-
-def _within(budget: int, samples: dict[int, int], by_priority: Sequence[int]) -> list[int]:
-    chosen = []
-    for batch_id in dict.fromkeys(by_priority):
-        budget -= samples[batch_id]
-        if budget < 0:
-            break
-        chosen.append(batch_id)
     return chosen

@@ -1,18 +1,21 @@
 """What a worker runs. The daemon only names these functions, so it never loads scipy itself."""
 
 import gc
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 from vrft_agent.agent.loops.resampling import StoredLoads
+from vrft_agent.agent.loops.samples import PackedPool
 from vrft_agent.connectors.opcua.events import Row
 from vrft_agent.tuning.health.figures import Health
+from vrft_agent.tuning.health.trend import Trend, with_slow_swing
 from vrft_agent.tuning.terms.controller import Holdable
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.settings import Settings
-from vrft_agent.tuning.terms.verdict import Verdict
+from vrft_agent.tuning.terms.verdict import PlantModel, Verdict
 
 
 def warm_up() -> None:
@@ -25,19 +28,30 @@ def warm_up() -> None:
     threadpool_limits(1)
 
 
+def design_pool(pool: PackedPool, settings: Settings, holdable: Holdable | None, loads: StoredLoads) -> Verdict:
+    """The rows are unpacked here, to spare the daemon's own process."""
+    return run_design(pool.unpacked(), settings, holdable, loads)
+
+
 def run_design(
     data: LoopData, settings: Settings, holdable: Holdable | None = None, loads: StoredLoads | None = None
 ) -> Verdict:
-    """`loads` are unpacked here, to spare the daemon's own process."""
     from vrft_agent.tuning.design import design_for_plc
 
     return design_for_plc(replace(data, loads=loads.on_rows()) if loads else data, settings, holdable)
 
 
-def run_health(*arguments: Any) -> Health:
+def run_health(
+    data: LoopData,
+    sample_time: float,
+    output_limits: tuple[float, float] | None,
+    plant: PlantModel | None,
+    trends: Sequence[Trend],
+) -> Health:
+    """`trends` are those of the latest batches, and end with that of `data`."""
     from vrft_agent.tuning.health.measure import measure_health
 
-    return measure_health(*arguments)
+    return with_slow_swing(measure_health(data, sample_time, output_limits, plant), trends)
 
 
 def choose_past(*arguments: Any) -> list[Row | None]:

@@ -1,16 +1,18 @@
 """Stored batches as the arrays that `tuning` works on. Importing this loads numpy."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from sqlalchemy.orm import Session
+from sqlalchemy import select
+from sqlalchemy.orm import Session, selectinload
 
 from vrft_agent.agent.encoding.codec import controller_from_json
 from vrft_agent.connectors.opcua.events import Quality
 from vrft_agent.storage.models import Batch
-from vrft_agent.storage.samples import extra_signals, gap_row, layout_of, read_rows
+from vrft_agent.storage.samples import extra_signals, gap_row, layout_of, read_packed, read_rows, unpack_chunk
 from vrft_agent.tuning.terms.controller import Pid
-from vrft_agent.tuning.terms.data import Array, CascadeData, LoopData
+from vrft_agent.tuning.terms.data import Array, CascadeData, LoopData, connected
 
 _SIGNALS = ("r", "u", "y", "auto")
 _GAINS = ("kp", "ti", "td")
@@ -21,6 +23,24 @@ _OPENED = (Quality.INNER_MANUAL | Quality.INNER_LIMITED).value
 def load_batches(session: Session, batches: Sequence[Batch]) -> LoopData:
     """As `join_batches`, with the rows from the database."""
     return join_batches(batches, read_rows(session, [batch.id for batch in batches]))
+
+
+@dataclass(frozen=True, eq=False)
+class PackedPool:
+    """Batches with their chunks and fresh rows as stored, by id. Unpacking days of them is work for a worker."""
+
+    batches: Sequence[Batch]
+    packed: Mapping[int, tuple[list[bytes], bytes]]
+
+    def unpacked(self) -> LoopData:
+        """What a design on them is given."""
+        rows = {id_: b"".join([*map(unpack_chunk, chunks), fresh]) for id_, (chunks, fresh) in self.packed.items()}
+        return connected(join_batches(self.batches, rows))
+
+
+def read_pool(session: Session, ids: Sequence[int]) -> PackedPool:
+    batches = session.scalars(select(Batch).options(selectinload(Batch.tuning)).where(Batch.id.in_(ids))).all()
+    return PackedPool(batches, read_packed(session, ids))
 
 
 def join_batches(

@@ -50,7 +50,7 @@ def list_batches(database: Database, selection: Selection) -> Iterator[list[Json
     selection.check_states(("open", "queued", "measured", *get_args(Outcome)))
     unjudged = case((Batch.closed_at.is_(None), "open"), (Batch.designed, "measured"), else_="queued")
     columns = Batch.id, Batch.loop, Batch.samples, Batch.started_at, Batch.sample_time, Batch.close_reason
-    documents = type_coerce(Tuning.controller, Text), type_coerce(Batch.health, Text)
+    documents = type_coerce(Tuning.controller, Text), func.json_remove(Batch.health, "$.trend", type_=Text)
     query = select(*columns, *documents, Design.outcome, Design.reason).select_from(Batch).join(Batch.tuning)
     query = query.outerjoin(Design, Design.batch_id == Batch.id)
     state = func.coalesce(Design.outcome, unjudged)

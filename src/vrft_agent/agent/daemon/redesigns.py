@@ -1,0 +1,43 @@
+"""Spares a slow loop a design on days of data after a batch that adds next to nothing to them."""
+
+from sqlalchemy import bindparam, select
+from sqlalchemy.orm import Session, undefer
+
+from vrft_agent.agent.daemon.pooling import Pool
+from vrft_agent.agent.lifecycle.validity import outdated
+from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.storage.models import OPEN_STATES, Batch, Design, Proposal
+from vrft_agent.storage.queries import newest
+from vrft_agent.storage.summaries import DAY, health_from_json
+from vrft_agent.tuning.health.figures import Health
+
+# The share of a long pool that new moves must fill. It is that of one batch in an ordinary pool, so a row that is
+# collected costs a slow loop no more than a fast one.
+NEW_SHARE = 0.2
+# Seconds after which a design is due anyway, since only a design renews an offer that has lapsed.
+LONGEST_REST = DAY
+
+_LAST = select(Design).options(undefer(Design.verdict)).where(Design.loop == bindparam("loop"))
+_LAST = _LAST.order_by(Design.id.desc()).limit(1)
+
+
+def standing_design(session: Session, loop: LiveLoop, batch: Batch, pool: Pool) -> Design | None:
+    """The loop's last design, if no move since calls for another."""
+    last = session.scalar(_LAST, {"loop": loop.name}) if pool.long else None
+    if last is None or last.reason == "design_failed" or outdated(session, loop, last):
+        return None
+    if abs(batch.started_at - last.batch.started_at) >= LONGEST_REST or pool.last_tested > last.batch_id:
+        return None
+    if not loop.has_gain_tags and newest(session, Proposal, loop.name, Proposal.state.in_(OPEN_STATES)):
+        return None  # only a design would notice that the gains have been changed under it
+    new = sum(rows for number, rows in pool.answers.items() if number > last.batch_id)
+    return None if new >= NEW_SHARE * pool.rows or (new and pool.settled) else last
+
+
+def shows_new_fault(health: Health | None, design: Design) -> bool:
+    """Whether a batch shows a fault that the design's own batch did not, and that may speak against its verdict."""
+    return bool(_faults(health) - _faults(health_from_json(design.batch.health)))
+
+
+def _faults(health: Health | None) -> set[str]:
+    return {fault for fault in ("stiction", "oscillation", "frozen") if health and getattr(health, fault)}
