@@ -52,6 +52,7 @@ class PlcLoop:
     packed: bool = False
     twin_of: str | None = None  # its ids are that loop's, in the namespace urn:twin
     inner: str | None = None  # its output is that loop's setpoint, and that loop's measurement drives its plant
+    load_from: tuple = ()  # a loop and a factor: that measurement's deviation adds to `load`; only on stepped time
     schedule: tuple = ()  # values of Kp that the program takes in turn ...
     schedule_hold: int = 1  # ... each for this many scans
     raw_integral: bool = False  # in position form, keeping the integral of the error; only on stepped time

@@ -101,8 +101,16 @@ class Program:
     def _measure(self):
         own = self.settings
         delayed = self._outputs[max(len(self._outputs) - 1 - round(own.dead_time / own.sample_time), 0)]
-        self._level += (own.gain * (delayed + own.load) - self._level) * -math.expm1(-own.sample_time / own.lag)
+        self._level += (own.gain * (delayed + self._load()) - self._level) * -math.expm1(-own.sample_time / own.lag)
         return self._level + self._noise.gauss(0.0, own.noise)
+
+    def _load(self):
+        if not self.settings.load_from:
+            return self.settings.load
+        name, factor = self.settings.load_from
+        source = self._programs[name]
+        last = source.history[len(self.history) - 1][2] if self.history else source.settings.setpoints[0]
+        return self.settings.load + factor * (last - source.settings.setpoints[0])
 
     def _control(self, error):
         """The standard form with a derivative filter of td/10, in velocity form."""

@@ -46,7 +46,7 @@ def doctor(
     if as_json:
         print_json([{"subject": subject, **asdict(each)} for subject, found in findings.items() for each in found])
     else:
-        brief = sum(subject.startswith("Loop ") for subject in findings) > LOOPS_IN_FULL
+        brief = sum(subject.startswith(("Loop ", "Signal ")) for subject in findings) > LOOPS_IN_FULL
         for subject, found in findings.items():
             if shown := [finding for finding in found if finding.result != "ok" or not brief]:
                 print("", printable(subject), *map(_as_line, shown), sep="\n")

@@ -73,6 +73,10 @@ def _head(site: Row) -> Iterator[str]:
     for plc in plcs:
         away = plc["problem"] if daemon["state"] == "stalled" else f"not connected. {plc['problem']}"
         yield f"PLC {plc['name']}: {'connected.' if plc['connected'] else away}"
+    connected = {plc["name"] for plc in site["plcs"] if plc["connected"]}
+    for signal in site["signals"]:
+        if signal["problem"] and signal["plc"] in connected:
+            yield f"Signal {signal['name']}: {signal['problem']}"
     if disabled := site["disabled"]:
         yield f"Disabled: {disabled[0] if len(disabled) == 1 else f'{len(disabled)} loops'}."
 

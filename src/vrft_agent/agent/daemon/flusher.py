@@ -16,7 +16,7 @@ from vrft_agent.agent.lifecycle.reloads import forget_reloads
 from vrft_agent.agent.lifecycle.startup import follow_edits, take_over
 from vrft_agent.agent.lifecycle.validity import expire
 from vrft_agent.agent.loops.changes import Changes
-from vrft_agent.agent.loops.live import LiveLoop, live_loops
+from vrft_agent.agent.loops.signals import Collected, collected
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.events import Gains, LinkStatus
 from vrft_agent.storage.database import Database
@@ -58,7 +58,7 @@ class Flusher:
         delays: Callable[[], Mapping[str, str]],
     ) -> None:
         self._database, self._config, self._inbox, self._meters, self._links = database, config, inbox, meters, links
-        self._loops: Mapping[str, LiveLoop] = live_loops(config)
+        self._loops: Mapping[str, Collected] = collected(config)
         self._clock, self._delays, self._lock = clock, delays, threading.RLock()
         self._compressed_at = self.stored_at = self._clock.monotonic()
         self.started = threading.Event()
@@ -72,7 +72,7 @@ class Flusher:
             with self._database.writing() as session:
                 follow_edits(session, self._clock.now(), changes)
                 session.get_one(Heartbeat, 1).configuration = changes.config.digest
-            self._config, self._loops = changes.config, changes.loops
+            self._config, self._loops = changes.config, changes.collected
 
     def flush(self, running: bool = True) -> None:
         with self._lock:

@@ -11,6 +11,7 @@ from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.loops.bumps import CALM_ROWS
 from vrft_agent.agent.loops.cascades import Cascades
 from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.signals import Collected
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.events import Event, Gains, Gap, Quality, Row
 from vrft_agent.storage.samples import row_layout
@@ -51,7 +52,7 @@ class _Stream:
 class Inbox:
     """The event loop calls `put`, which never waits for the database; the recorder calls `peek`, then `discard`."""
 
-    def __init__(self, clock: Clock, loops: Mapping[str, LiveLoop], meters: Meters, capacity: int = CAPACITY) -> None:
+    def __init__(self, clock: Clock, loops: Mapping[str, Collected], meters: Meters, capacity: int = CAPACITY) -> None:
         self._meters, self._capacity, self._clock = meters, capacity, clock
         self._streams: dict[str, _Stream] = {}
         self._items: deque[Tick | Gains] = deque()
@@ -60,10 +61,10 @@ class Inbox:
         self._cascades = Cascades()
         self.adopt(loops, loops.keys())
 
-    def adopt(self, loops: Mapping[str, LiveLoop], starting: Set[str]) -> None:
-        """Take events of these loops from now on. Those that are `starting` begin as after a restart."""
+    def adopt(self, loops: Mapping[str, Collected], starting: Set[str]) -> None:
+        """Take events of these loops and signals from now on. Those that are `starting` begin as after a restart."""
         self._loops = loops
-        self._cascades.adopt(loops)
+        self._cascades.adopt({name: loop for name, loop in loops.items() if isinstance(loop, LiveLoop)})
         self._streams = {
             name: _Stream(gains_known=not loop.has_gain_tags) if name in starting else self._streams[name]
             for name, loop in loops.items()
@@ -119,7 +120,8 @@ class Inbox:
             self._break(row.loop, "storage")
             return
         stream.gap, stream.last_time = None, row.time
-        meters = self._meters.loops[row.loop]
+        if (meters := self._meters.loops.get(row.loop)) is None:  # a signal
+            return
         flawed = row.quality is not Quality.GOOD  # asking for one flag takes much longer
         bad = flawed and Quality.BAD_VALUE in row.quality
         if bad:
@@ -143,7 +145,8 @@ class Inbox:
         self._streams[loop].recent.clear()
         if not self._streams[loop].broken:
             self._streams[loop].broken = True
-            self._meters.loops[loop].gaps.inc()
+            if meters := self._meters.loops.get(loop):
+                meters.gaps.inc()
 
     def _append(self, item: Tick | Gains) -> bool:
         with self._lock:

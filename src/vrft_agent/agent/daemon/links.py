@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Iterable, Mapping
 
 from vrft_agent.agent.config import Config, PlcConfig
-from vrft_agent.agent.loops.connections import endpoint_of, loop_tags
-from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.connections import endpoint_of
+from vrft_agent.agent.loops.signals import Collected, tags_of
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.events import Event, LinkStatus
 from vrft_agent.connectors.opcua.link import PlcLink
@@ -35,8 +35,8 @@ class Links:
     def doubt(self, loop: str) -> str | None:
         return self._doubts.get(loop, "Connecting.")
 
-    async def attach(self, config: Config, loops: Iterable[LiveLoop], namespaces: Namespaces) -> None:
-        """Collect these loops too. A link whose PLC was edited, or has no loop left, is closed first."""
+    async def attach(self, config: Config, loops: Iterable[Collected], namespaces: Namespaces) -> None:
+        """Collect these loops and signals too. A link whose PLC was edited, or has no loop left, is closed first."""
         loops = list(loops)
         wanted = {*self._plc_of.values(), *(loop.plc for loop in loops)}
         await self._close([plc for plc, old in self._plcs.items() if plc not in wanted or old != config.plcs[plc]])
@@ -46,7 +46,7 @@ class Links:
                 link = self._links[loop.plc] = PlcLink(endpoint, [], self._emit, self._clock, self._connect)
                 self._plcs[loop.plc], self._tasks[loop.plc] = config.plcs[loop.plc], asyncio.create_task(link.run())
                 self.states = {**self.states, loop.plc: link.status()}
-            self._links[loop.plc].add(loop_tags(loop.name, loop.config))
+            self._links[loop.plc].add(tags_of(loop))
             self._links[loop.plc].pin(loop.name, namespaces.get(loop.name, {}))
             self._plc_of[loop.name] = loop.plc
 

@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from vrft_agent.agent.daemon.stored_state import FORECASTS, HEALTH, Forecasts, StoredState, read_state
 from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.signals import Collected, LiveSignal
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.events import LinkStatus
 from vrft_agent.storage.database import Database, StorageError
@@ -114,16 +115,16 @@ class StateCollector(Collector):
         self,
         database: Database,
         clock: Clock,
-        loops: Mapping[str, LiveLoop],
+        collected: Mapping[str, Collected],
         links: Callable[[], Mapping[str, LinkStatus]],
     ) -> None:
-        self._database, self._clock, self.loops, self._links = database, clock, loops, links
+        self._database, self._clock, self.collected, self._links = database, clock, collected, links
         self._forecasts: dict[int, Forecasts] = {}
 
     def collect(self) -> Iterator[Metric]:
         yield from self._link_metrics()
         yield GaugeMetricFamily("vrft_database_size_bytes", "The database on disk.", self._database.size())
-        loops = self.loops
+        loops = {name: each for name, each in self.collected.items() if isinstance(each, LiveLoop)}
         try:
             with self._database.reading() as session:
                 stored = read_state(session, self._clock.now(), loops, self._forecasts)
@@ -140,9 +141,10 @@ class StateCollector(Collector):
         for name, status in links.items():
             lost.add_metric([name], max(0, status.connections - status.connected))
         yield lost
-        sources = {name: links[loop.plc] for name, loop in self.loops.items() if loop.plc in links}
-        flowing = ((name, link.connected and name not in link.loop_problems) for name, link in sources.items())
-        yield _by("loop", "vrft_loop_collecting", "1 while the loop gives good data.", flowing)
+        for label, kind in (("loop", LiveLoop), ("signal", LiveSignal)):
+            own = ((name, links.get(each.plc)) for name, each in self.collected.items() if isinstance(each, kind))
+            flowing = ((name, link.connected and name not in link.loop_problems) for name, link in own if link)
+            yield _by(label, f"vrft_{label}_collecting", f"1 while the {label} gives good data.", flowing)
 
 
 def _stored_metrics(stored: StoredState, loops: Collection[str]) -> Iterator[Metric]:

@@ -3,7 +3,7 @@
 import math
 import struct
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from sqlalchemy import select, update
@@ -14,11 +14,12 @@ from vrft_agent.agent.lifecycle.readings import note_reading
 from vrft_agent.agent.lifecycle.schedules import follow_schedules
 from vrft_agent.agent.lifecycle.tunings import note_gain_tags
 from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.signals import Collected, LiveSignal
 from vrft_agent.connectors.opcua.events import Gains
 from vrft_agent.storage.bulk import add_samples, fetch
 from vrft_agent.storage.models import Batch, Tuning
 from vrft_agent.storage.queries import newest
-from vrft_agent.storage.samples import append_rows, gap_row, layout_of
+from vrft_agent.storage.samples import append_rows, gap_row, layout_of, pack_batch
 
 # A site with more loops than this staggers its batches. Fewer are all designed within a minute or two.
 STAGGER_FROM = 100
@@ -48,7 +49,7 @@ class _Filling:
     rows: bytearray = field(default_factory=bytearray)
 
 
-def record_items(session: Session, now: float, loops: Mapping[str, LiveLoop], items: Iterable[Tick | Gains]) -> int:
+def record_items(session: Session, now: float, loops: Mapping[str, Collected], items: Iterable[Tick | Gains]) -> int:
     """Store the items, and return how many they were.
 
     Nothing is remembered between calls, so after a failed commit the same ones can come again.
@@ -61,24 +62,28 @@ def record_items(session: Session, now: float, loops: Mapping[str, LiveLoop], it
         loop, batch = loops[item.loop], batches.get(item.loop)
         if isinstance(item, Gains) and batch and batch.gain_keys and not item.types:
             scheduled[batch.tuning_id] = dict(item.values)
-        elif isinstance(item, Gains):
+        elif isinstance(item, Gains) and isinstance(loop, LiveLoop):
             follow_schedules(session, now, scheduled)
             scheduled.clear()
             note_reading(session, now, loop, item)
             if loop.name in batches and not session.execute(_OPEN.where(Batch.loop == loop.name)).first():
                 del batches[loop.name]
-        else:
+        elif isinstance(item, Tick):
             batch = _add_tick(session, now, loops, batches, item)
             grown[batch.id] = batch
         stored += 1
     follow_schedules(session, now, scheduled)
-    add_samples(session, {each.id: len(each.rows) // layout_of(each).size for each in grown.values()})
-    append_rows(session, {each.id: bytes(each.rows) for each in grown.values()})
+    _store_rows(session, grown.values())
     return stored
 
 
+def _store_rows(session: Session, batches: Collection[_Filling]) -> None:
+    add_samples(session, {each.id: len(each.rows) // layout_of(each).size for each in batches})
+    append_rows(session, {each.id: bytes(each.rows) for each in batches})
+
+
 def _add_tick(
-    session: Session, now: float, loops: Mapping[str, LiveLoop], batches: dict[str, _Filling], tick: Tick
+    session: Session, now: float, loops: Mapping[str, Collected], batches: dict[str, _Filling], tick: Tick
 ) -> _Filling:
     """Returns the batch that took it. `batches` are the open ones, by loop."""
     loop, batch, data = loops[tick.loop], batches.get(tick.loop), b""
@@ -86,7 +91,7 @@ def _add_tick(
         if 0 < tick.missing < _full_size(batch, loop, len(loops)) - batch.samples:
             data = gap_row(layout_of(batch)) * tick.missing
         else:
-            _close_batch(session, now, batch, tick.gap)
+            _close_batch(session, now, loop, batch, tick.gap)
             batch = None
     if batch is None:
         batch = batches[loop.name] = _open_batch(session, now, loop, tick)
@@ -101,7 +106,7 @@ def _add_tick(
         batch.drift = drift
         session.execute(update(Batch).where(Batch.id == batch.id).values(last_drift=drift))
     if batch.samples >= _full_size(batch, loop, len(loops)):
-        _close_batch(session, now, batches.pop(loop.name), "full")
+        _close_batch(session, now, loop, batches.pop(loop.name), "full")
     return batch
 
 
@@ -111,17 +116,21 @@ def _drift(tick: Tick, counted: float, known: float) -> float:
     return drift if abs(drift - known) > LEAST_DRIFT else known
 
 
-def _full_size(batch: _Filling, loop: LiveLoop, loops: int) -> int:
+def _full_size(batch: _Filling, loop: Collected, loops: int) -> int:
     """Loops that start together would close their batches together for ever, so each one's first has its own size."""
     if batch.follows_id or loops <= STAGGER_FROM:
-        return loop.config.batch_samples
+        return loop.batch_samples
     phase = zlib.crc32(loop.name.encode()) / 2**32
-    return round(loop.config.batch_samples * (1 - (1 - SHORTEST_SHARE) * phase))
+    return round(loop.batch_samples * (1 - (1 - SHORTEST_SHARE) * phase))
 
 
-def _open_batch(session: Session, now: float, loop: LiveLoop, first: Tick) -> _Filling:
+def _open_batch(session: Session, now: float, loop: Collected, first: Tick) -> _Filling:
     tuning = newest(session, Tuning, loop.name)
-    if tuning and tuning.scheduled_at and first.gains:
+    if isinstance(loop, LiveSignal):
+        if not (tuning and tuning.wiring == loop.wiring):
+            session.add(tuning := Tuning(loop=loop.name, since=now, gains={}, wiring=loop.wiring))
+            session.flush()
+    elif tuning and tuning.scheduled_at and first.gains:
         note_gain_tags(session, now, loop, first.gains)  # which ends a schedule that has lapsed
         tuning = newest(session, Tuning, loop.name)
     latest = select(Batch.id, Batch.last_drift).where(Batch.loop == loop.name).order_by(Batch.id.desc()).limit(1)
@@ -136,6 +145,7 @@ def _open_batch(session: Session, now: float, loop: LiveLoop, first: Tick) -> _F
         first_drift=drift,
         last_drift=drift,
         samples=0,
+        designed=isinstance(loop, LiveSignal),
         feedforward=loop.has_feedforward,
         gain_keys=",".join(tuning.gains) if tuning and tuning.scheduled_at else None,
     )
@@ -145,5 +155,9 @@ def _open_batch(session: Session, now: float, loop: LiveLoop, first: Tick) -> _F
     return _Filling(batch.id, batch.tuning_id, previous, batch.feedforward, batch.gain_keys, first.time, drift)
 
 
-def _close_batch(session: Session, now: float, batch: _Filling, reason: str) -> None:
+def _close_batch(session: Session, now: float, loop: Collected, batch: _Filling, reason: str) -> None:
     session.execute(update(Batch).where(Batch.id == batch.id).values(closed_at=now, close_reason=reason))
+    if isinstance(loop, LiveSignal):  # a loop's batch is packed after its design
+        _store_rows(session, [batch])
+        batch.rows.clear()
+        pack_batch(session, session.get_one(Batch, batch.id))

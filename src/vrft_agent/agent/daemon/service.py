@@ -39,6 +39,7 @@ from vrft_agent.agent.lifecycle.startup import known_namespaces
 from vrft_agent.agent.lifecycle.writes import loops_to_write
 from vrft_agent.agent.loops.changes import Changes, changes_between
 from vrft_agent.agent.loops.live import LiveLoop, live_loops
+from vrft_agent.agent.loops.signals import Collected, live_signals
 from vrft_agent.agent.views.status import SILENCE
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.session import Connect, open_session
@@ -92,12 +93,13 @@ class Service:
         self._database, self._config, self._stop = database, config, stop
         clock = self._clock = host.clock
         self._loops: Mapping[str, LiveLoop] = live_loops(config)
+        self._collected: Mapping[str, Collected] = {**self._loops, **live_signals(config)}
         self._meters = Meters(self._loops)
-        self._inbox = Inbox(clock, self._loops, self._meters)
+        self._inbox = Inbox(clock, self._collected, self._meters)
         links = self._links = Links(self._inbox.put, clock, host.connect)
         self._flusher = Flusher(database, clock, config, self._inbox, self._meters, lambda: links.states, self._delays)
-        self._backfill = Backfill(database, clock, lambda plc: links[plc])
-        self._designer = Designer(database, clock, config, self._meters, lambda: self._backfill.waiting, host.worker)
+        self._backfill = Backfill(database, clock, lambda plc: links[plc], lambda: self._config)
+        self._designer = Designer(database, clock, config, self._meters, self._backfill.held, host.worker)
         self._watcher: Watcher | None = None
         self._watching = threading.Lock()
         self._reloader = Reloader(database, config, hangup, self._switch)
@@ -107,14 +109,14 @@ class Service:
         self._at_work: dict[str, Writer] = {}
         self._writers: dict[str, asyncio.Task[None]] = {}
         self._held: Set[str] = frozenset()  # loops in which a reload lets nothing begin
-        self._collector = StateCollector(database, clock, self._loops, lambda: links.states)
+        self._collector = StateCollector(database, clock, self._collected, lambda: links.states)
         self.metrics = self._meters.registry
         self.metrics.register(self._collector)
 
     async def run(self, url: str) -> None:
         """`url` is where `metrics` and `health` are served."""
         with self._scheduled_jobs():
-            await self._collect(self._loops.keys(), *self._known_of(self._loops, self._loops.keys()))
+            await self._collect(self._collected.keys(), *self._known_of(self._collected, self._collected.keys()))
             loops = "1 loop" if len(self._loops) == 1 else f"{len(self._loops)} loops"
             message = f"vrft-agent {VERSION} collects {loops} into {self._database.path}."
             log.info(f"{message} Metrics: {url}/metrics", extra={"event": "started", "url": url})
@@ -130,29 +132,30 @@ class Service:
             self._storing.run(self._flusher.flush, False)
         log.info("Stopped.", extra={"event": "stopped"})
 
-    def _known_of(self, loops: Mapping[str, LiveLoop], names: Set[str]) -> tuple[Namespaces, dict[str, LiveLoop]]:
-        """What the database says of the loops, and which of those in `names` are new to it."""
+    def _known_of(self, sources: Mapping[str, Collected], names: Set[str]) -> tuple[Namespaces, dict[str, Collected]]:
+        """What the database says of the loops, and which of the loops and signals in `names` are new to it."""
+        loops = {name: each for name, each in sources.items() if isinstance(each, LiveLoop)}
         with self._database.reading() as session:
-            return known_namespaces(session, loops), self._backfill.new_among([loops[name] for name in names])
+            return known_namespaces(session, loops), self._backfill.new_among([sources[name] for name in names])
 
-    async def _collect(self, names: Set[str], namespaces: Namespaces, new: Mapping[str, LiveLoop]) -> None:
-        """Start those of the loops that are not being collected, and watch over all."""
-        self._inbox.adopt(self._loops, names)
+    async def _collect(self, names: Set[str], namespaces: Namespaces, new: Mapping[str, Collected]) -> None:
+        """Start those of the loops and signals that are not being collected, and watch over all."""
+        self._inbox.adopt(self._collected, names)
         self._backfill.waiting = {**self._backfill.waiting, **new}
         self._watcher = Watcher(self._database, self._clock, self._loops, self._inbox.flowing, self._links.doubt)
         await self._links.attach(
-            self._config, [loop for loop in self._loops.values() if loop.name in names], namespaces
+            self._config, [each for each in self._collected.values() if each.name in names], namespaces
         )
 
     async def _switch(self, config: Config) -> Changes:
         """Do to the edited loops what a restart would, and leave the others alone."""
         changes = await asyncio.to_thread(changes_between, self._config, self._loops, config)
-        stopping, starting = changes.removed | changes.rewired, changes.added | changes.rewired
+        stopping, starting = changes.stopping, changes.starting
         self._held = changes.disturbed | changes.added
         try:
             await self._end_work(changes.disturbed)
             before = await asyncio.to_thread(self._known_of, self._loops, frozenset())
-            after = await asyncio.to_thread(self._known_of, changes.loops, starting)
+            after = await asyncio.to_thread(self._known_of, changes.collected, starting)
             self._watcher = None
             self._links.detach(stopping)
             self._backfill.drop(stopping)
@@ -162,9 +165,9 @@ class Service:
                 self._designer.config = self._config
                 await self._collect(stopping, *before)
                 raise
-            self._config, self._loops = config, changes.loops
+            self._config, self._loops, self._collected = config, changes.loops, changes.collected
             self._meters.adopt(changes.loops)
-            self._collector.loops = changes.loops
+            self._collector.collected = self._collected
             await self._collect(starting, *after)
         finally:
             self._held = frozenset()

@@ -1,4 +1,4 @@
-"""Runs the checks: this machine, then every PLC side by side, each with its loops."""
+"""Runs the checks: this machine, then every PLC side by side, each with its loops and signals."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -7,6 +7,8 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.doctor import host, plc, signals, tags
 from vrft_agent.agent.doctor.finding import Finding
 from vrft_agent.agent.loops.connections import endpoint_of, loop_tags
+from vrft_agent.agent.loops.neighbours import candidates
+from vrft_agent.agent.loops.signals import live_signals, tags_of
 from vrft_agent.connectors.opcua.errors import LinkError
 from vrft_agent.connectors.opcua.spec import LoopTags
 from vrft_agent.connectors.opcua.survey import survey, take_sample
@@ -20,14 +22,21 @@ Findings = dict[str, list[Finding]]
 
 
 async def examine(config: Config, only: str | None, seconds: float | None, tell: Callable[[str], None]) -> Findings:
-    """The findings by subject, for one loop or all. `tell` hears of each slow step before it starts."""
+    """The findings by subject, for all loops and signals, or one loop and its own.
+
+    `tell` hears of each slow step before it starts.
+    """
     if only and not config.loops[only].enabled:
         raise InputError(f"{config.path}: loop {only} has enabled = false; remove that to check it.")
     live = {name: loop for name, loop in config.live_loops().items() if only in (None, name)}
     loops = [loop_tags(name, config.loops[name]) for name in ([only] if only else live)]
+    wanted = {each.source for each in candidates(config, only)} if only else config.signals.keys()
+    loads = {name: signal for name, signal in live_signals(config).items() if name in wanted}
+    plcs = {name: each.plc for name, each in live.items() if each.plc} | {name: s.plc for name, s in loads.items()}
+    sources = [*loops, *map(tags_of, loads.values())]
     examinations = [
-        _examine_plc(config, name, [loop for loop in loops if live[loop.name].plc == name], seconds, tell)
-        for name in dict.fromkeys(loop.plc for loop in live.values() if loop.plc)
+        _examine_plc(config, name, [each for each in sources if plcs[each.name] == name], seconds, tell)
+        for name in dict.fromkeys(plcs.values())
     ]
     findings = {"This machine": host.check(config)}
     for found in await asyncio.gather(*examinations):
@@ -46,7 +55,8 @@ async def _examine_plc(
         return {f"PLC {name}": [Finding("connection", "failure", f"{endpoint.url}: {error}")]}
     findings = {f"PLC {name}": plc.check(endpoint, seen)}
     for loop in loops:
-        findings[f"Loop {loop.name}"] = tags.check(config.loops[loop.name], loop, seen)
+        own = config.loops.get(loop.name)
+        findings[_subject(config, loop)] = tags.check(own, loop, seen) if own else [tags.check_signal(loop, seen)]
     usable = [loop for loop in loops if tags.can_be_sampled(loop, seen.tags[loop.name])]
     if usable and not seen.unfitness:
         wanted = SAMPLE_ROWS * max(loop.sample_time for loop in usable)
@@ -54,5 +64,9 @@ async def _examine_plc(
         tell(f"Sampling {name} for {seconds:g} s...")
         sample = await take_sample(endpoint, usable, seconds)
         for loop in usable:
-            findings[f"Loop {loop.name}"] += signals.check(loop, config.loops[loop.name], sample)
+            findings[_subject(config, loop)] += signals.check(loop, config.loops.get(loop.name), sample)
     return findings
+
+
+def _subject(config: Config, source: LoopTags) -> str:
+    return f"{'Signal' if source.name in config.signals else 'Loop'} {source.name}"

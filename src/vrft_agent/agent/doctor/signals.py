@@ -16,7 +16,8 @@ MIN_ROWS = 20  # fewer say nothing of a rate
 MIN_FRESH = 0.6  # the share of rows in which u or y moves; a block that runs every second tick gives at most a half
 
 
-def check(tags: LoopTags, loop: LoopConfig, sample: LiveSample) -> list[Finding]:
+def check(tags: LoopTags, loop: LoopConfig | None, sample: LiveSample) -> list[Finding]:
+    """Without a `loop` the tags are a signal's, which may well stand still."""
     events, sampling = sample.events[tags.name], sample.sampling[tags.name]
     rows = [event for event in events if isinstance(event, Row)]
     problem = sample.status.problem or sample.status.loop_problems.get(tags.name)
@@ -27,6 +28,8 @@ def check(tags: LoopTags, loop: LoopConfig, sample: LiveSample) -> list[Finding]
             Finding("sampling", "warning", "the sample was too short to hold a row. Run again with more --seconds.")
         ]
     findings = list(_flaws(rows, [event for event in events if isinstance(event, Gap)]))
+    if loop is None:
+        return [_granted(sampling, rows), *findings] if sampling else findings
     if sampling:
         findings.insert(0, _rate(tags.sample_time, sampling, rows))
     findings.append(_life(tags, sample.doubts[tags.name]))
@@ -49,6 +52,10 @@ def _rate(sample_time: float, sampling: Sampling, rows: Sequence[Row]) -> Findin
             "check that sample_time is the block's cycle time and that the server applies no deadband."
         )
         return Finding("sampling", "warning", message)
+    return _granted(sampling, rows)
+
+
+def _granted(sampling: Sampling, rows: Sequence[Row]) -> Finding:
     granted = f"every {sampling.interval:g} s" if sampling.interval else "at every change"
     return Finding(
         "sampling", "ok", f"{len(rows)} rows; {'polled' if sampling.polled else 'the server samples'} {granted}"

@@ -39,7 +39,11 @@ def check(loop: LoopConfig, spec: LoopTags, survey: Survey) -> list[Finding]:
     ]
 
 
-def _tag(name: str, tag: BoundTag | TagError, loop: LoopConfig, spec: LoopTags, written: bool) -> Finding:
+def check_signal(spec: LoopTags, survey: Survey) -> Finding:
+    return _tag("tag", survey.tags[spec.name]["y"], None, spec, written=False)
+
+
+def _tag(name: str, tag: BoundTag | TagError, loop: LoopConfig | None, spec: LoopTags, written: bool) -> Finding:
     if isinstance(tag, TagError):
         return Finding(name, "failure", str(tag))
     number = tag.meaning(tag.value, spec)
@@ -57,7 +61,7 @@ def _tag(name: str, tag: BoundTag | TagError, loop: LoopConfig, spec: LoopTags, 
     if written and tag.role != "commit" and 0 < COARSE_STEP * abs(number) < tag.step:
         message = f"{tag.label} holds {number:g} in steps of {tag.step:g}, too coarse for tuning. Check its scale."
         return Finding(name, "warning", message)
-    if tag.role == "u" and loop.output_limits and not _within(number, *loop.output_limits):
+    if tag.role == "u" and loop and loop.output_limits and not _within(number, *loop.output_limits):
         message = f"the output is {number:g}, outside output_limits. Correct the limits, or the tag's scale."
         return Finding(name, "failure", message)
     meaning = f" = {number:g}" if tag.scale != 1 else ""

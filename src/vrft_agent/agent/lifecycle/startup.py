@@ -34,7 +34,7 @@ def take_over(session: Session, now: float, config: Config) -> None:
 def follow_edits(session: Session, now: float, changes: Changes) -> None:
     """As `take_over`, while the daemon runs on. Nothing is under way in the loops that the changes disturb."""
     for name, batch in open_batches(session).items():
-        if name in changes.removed or name in changes.rewired:
+        if name in changes.stopping:
             batch.closed_at, batch.close_reason = now, "reload"
     _square(session, now, changes.loops)
 

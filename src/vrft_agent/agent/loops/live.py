@@ -54,6 +54,10 @@ class LiveLoop:
     def has_feedforward(self) -> bool:
         return bool(self.config.tags and self.config.tags.feedforward)
 
+    @property
+    def batch_samples(self) -> int:
+        return self.config.batch_samples
+
     def writes(self, proposal: Proposal) -> bool:
         """Whether this proposal's gains go in and back by the agent's hand."""
         return self.config.write_back and not proposal.by_hand

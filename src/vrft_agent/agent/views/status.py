@@ -47,7 +47,9 @@ def site_status(session: Session, now: float, config: Config, only: Collection[s
     alarms = standing_alarms(session)
     removed = [name for name in alarms if name not in loops and (only is None or name in only)]
     standing = standings(session, now, [*loops, *removed])
-    plcs = {plc: _plc_problem(live, state, plc) for plc in dict.fromkeys(loop.plc for loop in loops.values())}
+    signals = {name: signal for name, signal in config.signals.items() if only is None or name in only}
+    used = [*(loop.plc for loop in loops.values()), *(signal.plc for signal in signals.values())]
+    plcs = {plc: _plc_problem(live, state, plc) for plc in dict.fromkeys(used)}
     problems, delays = (live.loops, live.writes) if live else ({}, {})
     latest = min(now, session.scalar(select(func.max(Summary.until))) or now)
     gone = Placing(None, None, "no longer collected", "")
@@ -69,6 +71,10 @@ def site_status(session: Session, now: float, config: Config, only: Collection[s
         },
         "plcs": [{"name": name, "connected": problem is None, "problem": problem} for name, problem in plcs.items()],
         "loops": sorted(rows, key=_urgency),
+        "signals": [
+            {"name": name, "plc": signal.plc, "problem": plcs[signal.plc] or problems.get(name)}
+            for name, signal in signals.items()
+        ],
         "disabled": [name for name in names if name in config.loops and not config.loops[name].enabled],
     }
 

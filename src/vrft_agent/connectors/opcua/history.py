@@ -19,6 +19,9 @@ from vrft_agent.connectors.opcua.tags import BoundTag
 PAGE = 1000  # values in one answer: within a small PLC's message size, and decoded without holding up collection
 WINDOW = 1000  # ticks that are read at a time, newest first; a window without a record ends the history
 VALUES_PER_TICK = 20  # of one tag, on average; a denser record is cut short, and so is a server that never ends
+CLOCK_STEP = (
+    1.0  # seconds in which a server may tell its time; less must not shift one loop's history against another's
+)
 _COMPUTED = 0b11  # status bits that mark a value which a historian calculated or interpolated
 _NO_BOUND = ("BadBoundNotFound", "BadBoundNotSupported")  # these stand in for a bounding value, and record nothing
 _MARKERS = frozenset(getattr(ua.StatusCodes, name) >> 16 for name in _NO_BOUND)
@@ -50,14 +53,18 @@ async def read_history(
     """None where the server offers no history of u and y. A TagError where it does, but refuses to give it."""
     tags = {role: tag for role, tag in tags.items() if role != "heartbeat"}
     recorded = await _recorded(session, tags)
-    if not recorded.keys() >= set(LIVE_SIGNALS):
+    if not recorded.keys() >= set(loop.live_roles):
         return None
     (clock,) = await session.read_standard(ua.ObjectIds.Server_ServerStatus_CurrentTime)
     present = dict(zip(tags, await session.read_items([tag.item for tag in tags.values()]), strict=True))
     now = session.clock.now()
     ahead = clock.timestamp() - now if isinstance(clock, datetime) else 0.0
+    if session.ahead is None or abs(ahead - session.ahead) > CLOCK_STEP:
+        session.ahead = ahead
+    ahead = session.ahead
     # A PLC's clock may be behind its gateway's. No record from after `end` may be taken for an earlier one.
-    end = min(end, (seconds_of(present["y"].SourceTimestamp) or math.inf) - ahead - (now - end))
+    if loop.u:  # a signal may long have stood still
+        end = min(end, (seconds_of(present["y"].SourceTimestamp) or math.inf) - ahead - (now - end))
     reader = _Reader(session, loop, ahead)
     records: dict[str, Record] = {role: {} for role in recorded}
     reached = end
@@ -68,7 +75,7 @@ async def read_history(
         for role, record in found.items():
             records[role] |= record
         reached = earlier
-    for role in recorded.keys() - LIVE_SIGNALS:
+    for role in recorded.keys() - (LIVE_SIGNALS if loop.u else ()):
         if not any(moment <= reached for moment in records[role]):
             records[role] |= await reader.last_before(recorded[role], reached)
     if further := [record for role in loop.further_mode_tags if (record := records.pop(role, {}))]:
@@ -106,11 +113,11 @@ class _Reader:
     bounds: bool = True
 
     async def window(self, tags: Mapping[str, BoundTag], start: float, end: float) -> dict[str, Record] | None:
-        """None, with nothing more asked for, once y has no record there or a tag has too dense a one."""
+        """None, with nothing more asked for, once a loop's y has no record there or a tag has too dense a one."""
         found = {}
         for role in sorted(tags, key=lambda role: role != "y"):
             record = await self.between(tags[role], start, end)
-            if record is None or (role == "y" and not any(start <= moment < end for moment in record)):
+            if record is None or (role == "y" and self.loop.u and not any(start <= moment < end for moment in record)):
                 return None
             found[role] = record
         return found

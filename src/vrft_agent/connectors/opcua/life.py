@@ -18,7 +18,7 @@ class Life:
     """
 
     def __init__(self, tags: LoopTags) -> None:
-        self.roles = ("heartbeat",) if tags.heartbeat else ("u", "y")
+        self.roles = ("heartbeat",) if tags.heartbeat else tags.live_roles
         self.last = self.acted = -math.inf
         self.stopped = False
         self._tags = tags

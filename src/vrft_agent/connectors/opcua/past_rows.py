@@ -5,6 +5,7 @@ row only if both the measurement and the output were recorded in it. The setpoin
 """
 
 import math
+from bisect import bisect_right
 from collections import deque
 from collections.abc import Mapping
 
@@ -48,6 +49,20 @@ def past_rows(
             rows.append(None)
     while rows and rows[-1] is None:
         rows.pop()
+    return rows
+
+
+def held_rows(history: History, signal: LoopTags) -> list[Row | None]:
+    """Consecutive ticks of a signal that belongs to no loop, from its first record on. Like a setpoint, it holds."""
+    record = history.records["y"]
+    moments, rows = sorted(record), list[Row | None]()
+    for back in reversed(range(int((history.end - history.start) / signal.sample_time))):
+        time = history.end - back * signal.sample_time
+        y = record[moments[known - 1]] if (known := bisect_right(moments, time)) else math.nan
+        if not math.isnan(y):
+            rows.append(Row(signal.name, time, math.nan, math.nan, y, 1.0, Quality.GOOD))
+        elif rows:
+            rows.append(None)
     return rows
 
 

@@ -51,11 +51,15 @@ _CERTIFICATE_REFUSALS = ("BadSecurityChecksFailed", "BadCertificate")
 
 
 class Session:
-    """The services that the agent uses. Each raises LinkError, and nothing else, when the server or the link fails."""
+    """The services that the agent uses. Each raises LinkError, and nothing else, when the server or the link fails.
+
+    `ahead` is the seconds by which the server's clock led the agent's when its history was last read.
+    """
 
     def __init__(self, services: UaClient, min_service_level: int, clock: Clock) -> None:
         self.services, self.clock = services, clock
         self.limits = dict.fromkeys(_LIMITS, MAX_NODES_PER_CALL)
+        self.ahead: float | None = None
         self._min_service_level = min_service_level
         self._unacknowledged: list[ua.SubscriptionAcknowledgement] = []
 

@@ -76,13 +76,13 @@ class LoopTags:
     those that the tag's own name suggests. `further_modes` names the siblings of `auto` that must agree with it, each
     with its values in automatic. Where there are `staged` tags, new gains are written to them and take effect when
     `commit` is set, and so do their siblings that are `also_loaded`. No gain is written unless `writable` is set.
-    `test_tags` are all that a setpoint test may write.
+    `test_tags` are all that a setpoint test may write. A signal that belongs to no loop has only `y`.
     """
 
     name: str
     sample_time: float
     r: Tag | None
-    u: Tag
+    u: Tag | None
     y: Tag
     auto: Tag | None = None
     heartbeat: Tag | None = None
@@ -103,6 +103,11 @@ class LoopTags:
         tags = {"r": self.r, "u": self.u, "y": self.y, "auto": self.auto, **self.gains}
         tags |= {"heartbeat": self.heartbeat, "feedforward": self.feedforward}
         return {role: tag for role, tag in tags.items() if tag}
+
+    @property
+    def live_roles(self) -> tuple[str, ...]:
+        """Those that must be shown to be alive in every row."""
+        return ("u", "y") if self.u else ("y",)
 
     @property
     def staging(self) -> dict[str, Tag]:

@@ -101,7 +101,7 @@ class LoopStream:
         if not self._stretch and len(self.latest) == self._roles and not self.life.stopped:
             clock = SourceClock(self._clock.now() - (self._clock.monotonic() - arrival), arrival)
             held = {role: sample.value for role, sample in self.latest.items()}
-            proven = dict.fromkeys((*LIVE_SIGNALS, *self.life.roles), -math.inf)
+            proven = dict.fromkeys((*self.tags.live_roles, *self.life.roles), -math.inf)
             self._stretch = _Stretch(clock, Grid(self.tags.sample_time, clock.newest), held, proven, arrival)
 
     def vouch(self, role: str, until: float) -> None:
@@ -214,12 +214,12 @@ class LoopStream:
             gains = {role: held[role] for role in self.tags.gains}
             namespaces, types = dict(self.identity.namespaces), self.identity.types(self.tags)
             self._emit(Gains(self.tags.name, self._row_time, gains, namespaces, types))
-        u, y, auto = held["u"], held["y"], held.get("auto", 1.0)
+        u, y, auto = held.get("u", math.nan), held["y"], held.get("auto", 1.0)
         if math.isnan(feedforward := held.get("feedforward", 0.0)):
             u, feedforward = math.nan, 0.0
         if stretch.still > STILL_TICKS and not self.tags.heartbeat:
             quality |= Quality.UNPROVEN
-        if math.isnan(held.get("r", 0.0) + u + y + auto):
+        if math.isnan(held.get("r", 0.0) + (u if self.tags.u else 0.0) + y + auto):
             quality |= Quality.BAD_VALUE
         if missed:
             u, y, quality = math.nan, math.nan, quality | Quality.MISSED_SCAN
