@@ -251,6 +251,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--seconds", type=float, default=1800.0)
     parser.add_argument("--loops", type=int, default=2000)
+    parser.add_argument("--area-size", type=int, default=50, help="loops that are each other's candidate loads, or 0")
     parser.add_argument("--plcs", type=int, default=10)
     parser.add_argument("--sample-time", type=float, default=1.0)
     parser.add_argument("--batch-samples", type=int, default=3000, help="fewer bring designs into a short run")

@@ -20,7 +20,7 @@ from vrft_agent.storage.samples import ROW
 
 EARLIER_BATCHES = 4  # with the batch that closes, a full pool; and all that a watch looks back on
 EARLIER_ROWS = 3000
-VARIANTS = 8  # of the earlier batches, which the loops share
+VARIANTS = 50  # of the earlier batches, which the loops share; in an area of no more loops, each has its own
 
 
 def configure(folder, urls, names, options):
@@ -29,6 +29,7 @@ def configure(folder, urls, names, options):
     loops = {
         name: {
             "plc": plc,
+            "area": f"area{_number(name) // options.area_size}" if options.area_size else None,
             "sample_time": options.sample_time,
             "batch_samples": options.batch_samples,
             "output_limits": list(model.OUTPUT_LIMITS),
@@ -39,6 +40,10 @@ def configure(folder, urls, names, options):
         for name in its_names
     }
     return Site(folder).edit(plcs=plcs, loops=loops, daemon={"workers": options.workers})
+
+
+def _number(name):
+    return int(name.removeprefix("LOOP"))
 
 
 def packed_rows(signals):
@@ -61,7 +66,7 @@ def _store(session, names, chunks, sample_time, moving):
         session.add_all(batches)
         session.flush()
         last = {batch.loop: batch.id for batch in batches}
-        rows = [{"batch_id": batch.id, "data": chunks[n % VARIANTS][-age]} for n, batch in enumerate(batches)]
+        rows = [{"batch_id": batch.id, "data": chunks[_number(batch.loop) % VARIANTS][-age]} for batch in batches]
         if rows:
             session.execute(insert(Chunk), rows)
 

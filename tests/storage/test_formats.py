@@ -1,6 +1,7 @@
 """Every released format opens whole. formats/ holds a database that each one wrote, with its configuration."""
 
 import json
+import math
 import shutil
 import sqlite3
 from contextlib import closing
@@ -13,8 +14,9 @@ from tests.support.node_plc import PlcLoop
 from tests.support.site import NEW, OLD, Site, float32
 from tests.support.stepped.clock import SteppedClock
 from tests.support.stepped.site import SteppedSite
-from vrft_agent.storage.database import FORMAT_VERSION
+from vrft_agent.storage.database import FORMAT_VERSION, open_database
 from vrft_agent.storage.mark import write_mark
+from vrft_agent.storage.retention import remove_before
 
 FORMATS = Path(__file__).parent / "formats"
 
@@ -130,3 +132,16 @@ def test_0003_keeps_its_scheduled_gains_and_its_alarm(tmp_path):
     assert (heading, len(rows)) == ("time,r,u,y,kp,ti", 100)
     assert {round(float(row.split(",")[4]), 4) for row in rows} == {0.35, 0.25}
     assert (site.status()["verdict"]["code"], site.status()["alarms"][0]["cause"]) == ("gains_scheduled", "setpoint")
+
+
+def test_0004_keeps_its_signal_in_step_and_behind_its_proposal(tmp_path):
+    site = Site(tmp_path)
+    shutil.copyfile(FORMATS / "0004.toml", site.path)
+    shutil.copyfile(FORMATS / "0004.db", tmp_path / "agent.db")
+    with open_database(tmp_path / "agent.db") as database:
+        while remove_before(database, math.inf):
+            pass
+    assert [batch["loop"] for batch in site.json("batches")] == ["FI100", "TIC101"]
+    heading, *rows = site.ok("export", 3).splitlines()
+    assert heading == "time,r,u,y,FI100"
+    assert [row.split(",")[4] for row in rows[::30]] == ["", "27.0", "57.0", "87.0"]  # its rows came 3 s late

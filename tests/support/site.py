@@ -33,6 +33,7 @@ from vrft_agent.agent.daemon.tasks import run_design
 from vrft_agent.agent.lifecycle.startup import take_over
 from vrft_agent.agent.loops.live import live_loops
 from vrft_agent.agent.loops.samples import read_pool
+from vrft_agent.agent.loops.signals import collected
 from vrft_agent.clock import HOST_CLOCK
 from vrft_agent.connectors.opcua.events import Gains
 from vrft_agent.connectors.simulator.loop import SimulatedLoop
@@ -142,6 +143,9 @@ class Site:
         }
         return self.edit(loop.name, **keys | {"tags": tags | keys.get("tags", {})})
 
+    def add_signal(self, name, tag, **keys):
+        return self.edit(signals=self.tables.get("signals", {}) | {name: {"plc": "line1", "tag": tag} | keys})
+
     def edit(self, loop=None, **keys):
         """Change keys of a loop, or without one whole tables, and save the file."""
         (self.tables["loops"][loop] if loop else self.tables).update(keys)
@@ -165,7 +169,7 @@ class Site:
 
     def record(self, *items, now=None):
         with self.writing() as session:
-            record_items(session, now or self.clock.now(), live_loops(self.config), items)
+            record_items(session, now or self.clock.now(), collected(self.config), items)
 
     def see(self, name="TIC101", **gains):
         """As if the gain tags now held these."""

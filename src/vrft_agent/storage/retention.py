@@ -1,6 +1,6 @@
 """Removes old verdicts and batches. Proposals with their verdicts, and the audit trail, stay for ever.
 
-So do the samples behind a proposal, unless it lapsed before anybody had decided on it. A test keeps its
+So do the samples and loads behind a proposal, unless it lapsed before anybody had decided on it. A test keeps its
 verdict if it was approved.
 """
 
@@ -9,7 +9,7 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.clock import Clock
 from vrft_agent.storage.database import Database
-from vrft_agent.storage.models import Batch, ClockSetting, Design, DesignInput, Experiment, Proposal
+from vrft_agent.storage.models import Batch, ClockSetting, Design, DesignInput, Experiment, Proposal, ProposalLoad
 from vrft_agent.storage.samples import remove_rows
 
 # Rows removed in one transaction: few enough that collection never waits long for the lock.
@@ -21,8 +21,10 @@ _LIVE_TEST = (Experiment.state == "pending") | Experiment.approved_at.is_not(Non
 _UNUSED_DESIGNS = select(Design.id).where(
     ~exists().where(Proposal.design_id == Design.id), ~exists().where(Experiment.design_id == Design.id, _LIVE_TEST)
 )
-_UNUSED_BATCHES = select(Batch.id).where(Batch.designed, ~exists().where(DesignInput.batch_id == Batch.id))
+_NO_LOAD = ~exists().where(ProposalLoad.batch_id == Batch.id)
+_UNUSED_BATCHES = select(Batch.id).where(Batch.designed, ~exists().where(DesignInput.batch_id == Batch.id), _NO_LOAD)
 _LAPSED = Proposal.state.in_(("expired", "superseded")) & Proposal.approved_at.is_(None) & ~Proposal.keeps_samples
+_LAPSED_WITH_LOADS = select(Proposal.id).where(_LAPSED, Proposal.id.in_(select(ProposalLoad.proposal_id)))
 
 
 class Calendar:
@@ -59,8 +61,10 @@ def remove_before(database: Database, cutoff: float) -> int:
         designs = session.scalars(_UNUSED_DESIGNS.where(Design.created_at < cutoff).limit(STEP)).all()
         batches = session.scalars(_UNUSED_BATCHES.where(Batch.closed_at < cutoff).limit(STEP)).all()
         spent = [] if designs or batches else _spent_batches(session, cutoff)
-    if designs or batches or spent:
+        lapsed = session.scalars(_LAPSED_WITH_LOADS.where(Proposal.changed_at < cutoff).limit(STEP)).all()
+    if designs or batches or spent or lapsed:
         with database.writing() as session:
+            session.execute(delete(ProposalLoad).where(ProposalLoad.proposal_id.in_(lapsed)))
             session.execute(delete(DesignInput).where(DesignInput.design_id.in_(designs)))
             session.execute(delete(Design).where(Design.id.in_(designs)))
             unused = session.scalars(_UNUSED_BATCHES.where(Batch.id.in_(batches))).all()
@@ -70,12 +74,12 @@ def remove_before(database: Database, cutoff: float) -> int:
             session.execute(
                 update(Batch).where(Batch.id.in_(emptied)).values(samples=0, follows_id=None, excited=False)
             )
-    return len(designs) + len(batches) + len(spent)
+    return len(designs) + len(batches) + len(spent) + len(lapsed)
 
 
 def _spent_batches(session: Session, cutoff: float, among: list[int] | None = None) -> list[int]:
     """Those that still have samples, although every verdict on them led to a proposal that lapsed long ago."""
     lapsed = exists().where(Proposal.design_id == DesignInput.design_id, _LAPSED, Proposal.changed_at < cutoff)
     needed = exists().where(DesignInput.batch_id == Batch.id, ~lapsed)
-    query = select(Batch.id).where(Batch.designed, Batch.samples > 0, Batch.closed_at < cutoff, ~needed)
+    query = select(Batch.id).where(Batch.designed, Batch.samples > 0, Batch.closed_at < cutoff, ~needed, _NO_LOAD)
     return list(session.scalars((query.where(Batch.id.in_(among)) if among else query).limit(STEP)))

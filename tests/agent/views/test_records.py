@@ -44,7 +44,7 @@ def test_a_pooled_verdict_can_be_reproduced_from_what_is_stored(site):
     with site.writing() as session:
         design = session.get(Design, 2)
         assert len(design.inputs) == 2
-        again = run_design(design_data(session, design), settings_from_json(design.settings))
+        again = run_design(design_data(session, site.config, design), settings_from_json(design.settings))
         stored = design.verdict["controller"]
         assert [again.controller.kp, again.controller.ti] == pytest.approx([stored["kp"], stored["ti"]], rel=1e-6)
 

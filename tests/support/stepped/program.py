@@ -19,7 +19,7 @@ class Tag:
     def __init__(self, name, kind, value, time, *, writable):
         self.name, self.kind, self.writable = name, kind, writable
         self.faults, self.held, self.listeners = {}, [], []
-        self.raw = None
+        self.raw, self.recorded = None, {}  # what a historian holds of it, by time
         self.set(value, time)
 
     def set(self, value, time, *, anew=False):

@@ -55,6 +55,17 @@ class Services:
         await self._arrive()
         return [ua.BrowseResult() for _ in request.NodesToBrowse]
 
+    async def history_read(self, request):
+        """One page, with the value that held at its start. The fault `delay` holds up the answer."""
+        await self._arrive()
+        (wanted,), details = request.NodesToRead, request.HistoryReadDetails
+        tag, start, end = self._plc.tags[wanted.NodeId.Identifier], details.StartTime, details.EndTime
+        await asyncio.sleep(tag.faults.get("delay", 0))
+        stamped = [(datetime.fromtimestamp(time, UTC), value) for time, value in sorted(tag.recorded.items())]
+        page = [each for each in stamped if each[0] < start][-1:] + [each for each in stamped if start <= each[0] < end]
+        values = [ua.DataValue(ua.Variant(value, wire_type(tag)), SourceTimestamp=stamp) for stamp, value in page]
+        return [ua.HistoryReadResult(HistoryData=ua.HistoryData(values))]
+
     async def write(self, request):
         await self._arrive()
         answer, statuses = asyncio.get_running_loop().create_future(), [None] * len(request.NodesToWrite)
@@ -103,6 +114,7 @@ class Services:
                 ua.AttributeIds.ValueRank: ua.ValueRank.Scalar.value,
                 ua.AttributeIds.AccessLevel: access,
                 ua.AttributeIds.UserAccessLevel: access,
+                ua.AttributeIds.Historizing: bool(tag.recorded),
             }.get(attribute)
         else:
             value = {

@@ -24,14 +24,14 @@ LoopChoice = Annotated[str | None, typer.Option("--loop", metavar="NAME", help="
 
 @app.command()
 def export(batch_id: Annotated[int, typer.Argument(metavar="BATCH_ID")], config: ConfigOption = DEFAULT_CONFIG) -> None:
-    """Print a batch as CSV, which `design` reads."""
-    from vrft_agent.agent.views.listings import csv_lines
+    """Print a batch and its loads as CSV, which `design` reads."""
+    from vrft_agent.agent.views.export import batch_csv
     from vrft_agent.storage.models import Batch
     from vrft_agent.storage.queries import by_id
 
-    with reading(config) as (_, session):
-        lines = list(csv_lines(session, by_id(session, Batch, batch_id)))
-    sys.stdout.writelines(f"{line}\n" for line in lines)
+    with reading(config) as (loaded, session):
+        text = batch_csv(session, loaded, by_id(session, Batch, batch_id))
+    sys.stdout.write(text)
 
 
 @app.command()

@@ -32,7 +32,8 @@ def report(
     _check_is_page(output)
     with reading(config) as (loaded, session):
         design = find_design(session, loaded, proposal=proposal_id, batch=batch, loop=loop)
-        subject, data = subject_of(session, clock_of(context).now(), loaded, design), design_data(session, design)
+        subject = subject_of(session, clock_of(context).now(), loaded, design)
+        data = design_data(session, loaded, design)
         path = output or Path(
             f"batch-{design.batch.id}.html" if proposal_id is None else f"proposal-{proposal_id}.html"
         )

@@ -95,3 +95,8 @@ def _reading(digits: str, mark: str) -> float | None:
         return float(digits.replace(other, "").replace(mark, "."))
     except ValueError:
         return None
+
+
+def as_text(cell: str) -> str:
+    """For writing: a name, or a server's text, must never run as a formula."""
+    return f"'{cell}" if cell.lstrip().startswith(FORMULA_STARTS) else cell

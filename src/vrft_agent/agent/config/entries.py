@@ -7,7 +7,7 @@ import re
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 
-from vrft_agent.agent.config.cells import FORMULA_STARTS
+from vrft_agent.agent.config.cells import as_text
 from vrft_agent.agent.config.keys import Key
 from vrft_agent.agent.config.loop_table import NAME, LoopTable, find_layout
 from vrft_agent.agent.config.templates import Keys
@@ -60,7 +60,7 @@ def _with_rows(rows: list[list[str]], columns: Sequence[Key | None], loops: Mapp
     new = [{NAME: name, **dict(_cells(keys))} for name, keys in loops.items()]
     added = [key for key in dict.fromkeys([NAME, *(key for row in new for key in row)]) if key not in columns]
     header = [*(rows[0] if rows else ()), *map(".".join, added)]
-    return [header, *rows[1:], *([_as_text(row.get(key or (), "")) for key in (*columns, *added)] for row in new)]
+    return [header, *rows[1:], *([as_text(row.get(key or (), "")) for key in (*columns, *added)] for row in new)]
 
 
 def _cells(keys: Keys, above: Key = ()) -> Iterator[tuple[Key, str]]:
@@ -69,11 +69,6 @@ def _cells(keys: Keys, above: Key = ()) -> Iterator[tuple[Key, str]]:
             yield from _cells(value, (*above, key))
         else:
             yield (*above, key), value if isinstance(value, str) else as_toml(value)
-
-
-def _as_text(cell: str) -> str:
-    """A server's text must never run as a formula."""
-    return f"'{cell}" if cell.lstrip().startswith(FORMULA_STARTS) else cell
 
 
 def _text(rows: Sequence[Sequence[str]], delimiter: str, line_end: str) -> str:

@@ -10,6 +10,7 @@ from vrft_agent.agent.lifecycle.experiments.offers import consider_test, test_un
 from vrft_agent.agent.lifecycle.gain_comparison import ANOTHER_OFFER, differ_materially
 from vrft_agent.agent.lifecycle.validity import expire, outdated
 from vrft_agent.agent.loops.live import describe, live_loop
+from vrft_agent.agent.loops.used_loads import keep_loads
 from vrft_agent.storage.models import OPEN_STATES, Design, Proposal
 from vrft_agent.storage.queries import UNDER_WATCH, newest, unfinished_writes
 from vrft_agent.tuning.health.figures import CONTRADICTIONS, NOTABLE
@@ -54,6 +55,7 @@ def consider(session: Session, now: float, config: Config, design: Design) -> No
     )
     session.add(proposal)
     session.flush()
+    keep_loads(session, config, proposal)
     old, new = (describe(loop.config, gains) for gains in (proposal.previous.controller, controller))
     record(session, now, AGENT, "proposed", proposal, f"From {old} to {new}.")
 

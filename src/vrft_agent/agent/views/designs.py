@@ -1,5 +1,6 @@
 """Finds a stored design, and gathers what a summary or a report shows about it."""
 
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING
 
@@ -10,6 +11,7 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import verdict_from_json
 from vrft_agent.agent.lifecycle.validity import state_at
+from vrft_agent.agent.loops.used_loads import loads_on, used_by
 from vrft_agent.agent.reports.subject import Event, Subject, standard_faceplate
 from vrft_agent.agent.views.listings import local_time
 from vrft_agent.errors import InputError, VrftError
@@ -68,11 +70,12 @@ def subject_of(session: Session, now: float, config: Config, design: Design) -> 
     )
 
 
-def design_data(session: Session, design: Design) -> "LoopData":
-    """Exactly the rows that the design saw, or none once retention has taken any."""
+def design_data(session: Session, config: Config, design: Design) -> "LoopData":
+    """Exactly the rows that the design saw, with the loads that it used; or none once retention has taken any."""
     from vrft_agent.agent.loops.samples import load_batches
 
-    return load_batches(session, design.inputs if _has_samples(design) else [])
+    batches = design.inputs if _has_samples(design) else []
+    return replace(load_batches(session, batches), loads=loads_on(session, config, batches, used_by(design)))
 
 
 def _has_samples(design: Design) -> bool:

@@ -16,7 +16,6 @@ from vrft_agent.agent.lifecycle.validity import overdue
 from vrft_agent.agent.loops.live import describe
 from vrft_agent.agent.views.selection import Selection
 from vrft_agent.connectors.opcua.events import Quality, Row
-from vrft_agent.errors import VrftError
 from vrft_agent.storage.database import Database
 from vrft_agent.storage.models import (
     OPEN_STATES,
@@ -151,31 +150,15 @@ def _audit_records(_: Session, rows: Sequence[Any]) -> list[Json]:
 def last_good_row(session: Session, loop: str) -> Row | None:
     """Of the loop's newest batch."""
     batch = newest(session, Batch, loop)
-    for row in reversed(_rows(session, batch)) if batch else ():
+    for row in reversed(stored_rows(session, batch)) if batch else ():
         r, u, y, auto = (row[name] for name in ("r", "u", "y", "auto"))
         if math.isfinite(r + u + y):
             return Row(loop, row["time"], r, u, y, auto, Quality(int(row["quality"])), row.get("feedforward", 0.0))
     return None
 
 
-def _rows(session: Session, batch: Batch) -> list[dict[str, float]]:
+def stored_rows(session: Session, batch: Batch) -> list[dict[str, float]]:
     """With times in seconds from the batch's start."""
     names = ("time", "r", "u", "y", "auto", "quality", *extra_signals(batch))
     stored = layout_of(batch).iter_unpack(read_rows(session, [batch.id])[batch.id])
     return [dict(zip(names, (round(n * batch.sample_time, 9), *row), strict=True)) for n, row in enumerate(stored)]
-
-
-def csv_lines(session: Session, batch: Batch) -> Iterator[str]:
-    """Time is in seconds from the batch's start, and a missing value is an empty cell.
-
-    There is an `auto` column only if the loop left automatic, or its mode was unknown, while data came. There is
-    `feedforward` only if the loop had such a tag, and a column for each gain only if the PLC scheduled them.
-    """
-    if batch.designed and not batch.samples:
-        raise VrftError(f"The samples of batch {batch.id} were removed after storage.retention_days; use a backup.")
-    rows = _rows(session, batch)
-    always_auto = all(row["auto"] == 1 or math.isnan(row["y"]) for row in rows)
-    names = ("time", "r", "u", "y", *["auto"] * (not always_auto), *extra_signals(batch))
-    yield ",".join(names)
-    for row in rows:
-        yield ",".join(repr(value) if math.isfinite(value := row[name]) else "" for name in names)
