@@ -1,7 +1,6 @@
 """Reads a loop's candidate loads from the batches of signals and other loops. Importing this loads numpy.
 
-stored = read_loads(session, config, loop, times)  # in the daemon: it only fetches bytes
-data = replace(data, loads=stored.on_rows())       # in a worker, as `run_design` does if it is given `stored`
+It only fetches their bytes, since the daemon's own process has no time to spare. A worker unpacks them.
 """
 
 import json

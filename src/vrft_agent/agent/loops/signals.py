@@ -1,6 +1,6 @@
 """A signal that the daemon collects. It is stored like a loop that has only a measurement, and gets no verdicts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 from vrft_agent.agent.config import Config, LoopConfig, SignalConfig
@@ -27,7 +27,7 @@ class LiveSignal:
     url: str
     sample_time: float
     config: SignalConfig
-    history: float = field(compare=False)
+    history: float
 
     @property
     def wiring(self) -> Json:
