@@ -12,6 +12,7 @@ from vrft_agent.tuning.design import design
 from vrft_agent.tuning.health.measure import measure_health
 from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.load import Feedforward, Load, LoadStep
 from vrft_agent.tuning.terms.settings import Settings
 
 ROWS = 3000
@@ -38,3 +39,14 @@ def designed(case):
     return Subject(
         loop="TIC101", verdict=verdict, facts=(("Data", "50 min of a simulated heater"),), health=health
     ), data
+
+
+def with_loads(verdict, name):
+    """As if the design had seen fifty candidates, of which `name` matters most, and two upsets."""
+    loads = (
+        Load("TI7", True, error_share=0.08),
+        Load(name, True, error_share=0.62, feedforward=Feedforward(-1.25, 40, 12, 0, 0.8)),
+        Load("TI102", False, "follows_loop"),
+        *(Load(f"X{number}", False, "no_effect") for number in range(47)),
+    )
+    return replace(verdict, loads=loads, load_steps=(LoadStep(600, 2.5), LoadStep(2100, -1.0)))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from vrft_agent.errors import InputError
-from vrft_agent.tuning.choice import prediction, reference
+from vrft_agent.tuning.choice import prediction, process, reference
 from vrft_agent.tuning.choice.decision import Decision, decide_automatically, decide_by_reference
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis import misfit
@@ -180,6 +180,7 @@ def _decide(
 def _conclude(verdict: Verdict, decision: Decision, needs: Requirements, certifier: Certifier) -> Verdict:
     """The one place that makes a proposal, so the certificate is asked again here whatever found the candidate."""
     plant, period = needs.plant.nominal, needs.rate.period
+    transfer = TransferFunction(tuple(delayed(plant.num, plant.delay)), tuple(plant.den))
     new = needs.rate.law(decision.controller) if decision.controller else None
     certificate = certifier.certify(new) if new else None
     if certificate and not certificate.certified:
@@ -194,7 +195,7 @@ def _conclude(verdict: Verdict, decision: Decision, needs: Requirements, certifi
         reasons=(claim, *others, *notes, *verdict.reasons),
         controller=decision.controller,
         progress=1.0,
-        plant=PlantModel(TransferFunction(tuple(delayed(plant.num, plant.delay)), tuple(plant.den)), period),
+        plant=PlantModel(transfer, period, process.describe(needs.plant, needs.rate)),
         certificate=certificate,
         prediction=prediction.predict(needs, new),
         curves=prediction.curves(needs, new, certifier),

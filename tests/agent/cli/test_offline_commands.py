@@ -56,6 +56,15 @@ def test_design_gives_the_same_controller_in_any_faceplate_form(tmp_path, log, r
     assert "min" in shown
 
 
+def test_design_gives_the_health_without_a_second_look_at_the_valve(tmp_path, log, running, monkeypatch):
+    monkeypatch.delattr("vrft_agent.tuning.health.measure.inspect_valve")
+    answer = lab(tmp_path, controller=running).json("design", log)
+    health = answer["health"]
+    assert (health["duration"], health["good_data"], health["cause"], answer["loads"]) == (90, 1, "tuning", [])
+    assert health["retune"]["gain"] == answer["prediction"]["improvement"]["value"]
+    assert health["score"] <= 1 - health["retune"]["gain"]
+
+
 def test_slip_between_minutes_and_seconds_is_refused_and_named(tmp_path, log, running):
     answer = lab(tmp_path, controller=MINUTES | {"kp": 2 * running["kp"], "ti": running["ti"]}).json("design", log)
     assert (answer["verdict"], answer["controller"]) == ("refuse", None)

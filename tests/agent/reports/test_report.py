@@ -12,7 +12,7 @@ import pytest
 from benchmarks import plants
 from tests.support.browser import CHROMIUM, DRIVER, chromium, visit
 from tests.support.site import Site, answering
-from tests.support.verdicts import designed
+from tests.support.verdicts import designed, with_loads
 from vrft_agent.agent.reports import charts
 from vrft_agent.agent.reports.page import render, write_report
 from vrft_agent.agent.reports.subject import Event
@@ -59,7 +59,10 @@ def test_a_proposal_shows_its_charts_gains_and_margins(browser, show, width):
     text = show(subject, data, width)
     assert len(drawn(browser)) == 4
     assert f"{subject.verdict.controller.kp:.5g}" in text
-    assert all(part in text for part in (CAVEAT, "Phase margin", "Harris index", "Rows in manual", "missing or bad ("))
+    assert all(
+        part in text
+        for part in (CAVEAT, "Dead time", "Phase margin", "Harris index", "Rows in manual", "missing or bad (")
+    )
 
 
 @pytest.mark.parametrize("case", ["keep", "refuse", "mismatch"])
@@ -88,6 +91,17 @@ def test_a_gain_that_varies_is_drawn(browser, show):
     curve = GainCurve("u", (40.0, 45.0, 50.0), (0.4, 0.6, 1.0))
     show(replace(subject, verdict=replace(subject.verdict, gain_curve=curve)), data)
     assert "The plant's gain against its operating point" in drawn(browser)
+
+
+def test_used_loads_are_listed_and_drawn_and_their_names_stay_text(browser, show):
+    subject, data = designed("refuse")
+    data = replace(data, loads={AWKWARD: data.y, "TI102": data.u})  # the rows of TI7 are no longer stored
+    text = show(replace(subject, verdict=with_loads(subject.verdict, AWKWARD)), data, 400)
+    assert f"{AWKWARD}\t62%\t-1.25\t40 s\t12 s\t0 s\t80% of it" in text
+    assert all(part in text for part in (f"Load 1 is {AWKWARD}.", "and 43 more", "by 2.5 after 10 min"))
+    assert browser.execute_script("return [document.scripts.length, document.images.length]") == [0, 1]
+    svg = base64.b64decode(browser.execute_script("return document.images[0].src").partition(",")[2]).decode()
+    assert [label in svg for label in ("load 1", "load 2", "load step")] == [True, False, True]
 
 
 def test_every_cause_of_a_mask_has_a_name():

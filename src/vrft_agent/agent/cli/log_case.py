@@ -1,14 +1,16 @@
 """Joins a log file to its loop's configuration: all that a design or a certificate needs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from vrft_agent.agent.config import LoopConfig, load_config
+from vrft_agent.agent.encoding.codec import Json, verdict_to_json
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.connectors.logs.reader import read_log
 from vrft_agent.connectors.logs.records import Log, LogOptions
+from vrft_agent.tuning.health.measure import health_under
 from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Verdict
@@ -45,9 +47,13 @@ class LogCase:
         slip = self.loop.form.unit_slip(verdict.running, verdict.suggested)
         return (slip, *self.log.notes) if slip else self.log.notes
 
-    def subject(self, verdict: Verdict) -> Subject:
-        from vrft_agent.tuning.health.measure import measure_health  # only a summary or a report needs it
+    def answer(self, verdict: Verdict) -> Json:
+        """What `design --json` prints."""
+        health = health_under(verdict, self.log.data, self.loop.output_limits)
+        judged = {"score": health.score, "cause": health.cause, "finding": health.phrase}
+        return verdict_to_json(verdict) | {"health": asdict(health) | judged, "notes": self.notes(verdict)}
 
+    def subject(self, verdict: Verdict) -> Subject:
         data, sample_time = self.log.data, self.log.sample_time
         return Subject(
             loop=self.name,
@@ -57,7 +63,7 @@ class LogCase:
                 ("Log", f"{self.path.name}, {len(data):,} rows at {sample_time:g} s"),
                 ("Notes", " ".join(self.notes(verdict))),
             ),
-            health=measure_health(data, sample_time, self.loop.output_limits, verdict.plant).given(verdict),
+            health=health_under(verdict, data, self.loop.output_limits),
         )
 
 

@@ -33,7 +33,6 @@ def design(
 ) -> None:
     """Design a tuning from a log file. The verdict is propose, keep or refuse."""
     from vrft_agent.agent.cli.log_case import open_log
-    from vrft_agent.agent.encoding.codec import verdict_to_json
     from vrft_agent.agent.loops.rounding import holdable
     from vrft_agent.tuning.design import design_for_plc
 
@@ -51,7 +50,7 @@ def design(
 
         write_report(report, case.subject(verdict), case.log.data)
     if as_json:
-        print_json(verdict_to_json(verdict) | {"notes": case.notes(verdict)})
+        print_json(case.answer(verdict))
         return
     from vrft_agent.agent.reports.terminal import print_summary
 

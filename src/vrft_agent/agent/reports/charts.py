@@ -2,7 +2,7 @@
 
 import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Literal
@@ -12,6 +12,7 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.patches import Circle, Patch
 
 from vrft_agent.agent.reports.sketch import time_of_interest
@@ -20,15 +21,16 @@ from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array, Flags, LoopData
 from vrft_agent.tuning.terms.experiment import Plan
 from vrft_agent.tuning.terms.stretch import runs
 from vrft_agent.tuning.terms.valve import Valve
-from vrft_agent.tuning.terms.verdict import Curves, GainCurve, Mask, MaskCause, Nyquist
+from vrft_agent.tuning.terms.verdict import Curves, GainCurve, Mask, MaskCause, Nyquist, Verdict
 from vrft_agent.tuning.terms.wording import time_unit
 from vrft_agent.tuning.valve.position import position
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers. Line styles keep them apart in grey print.
-BLUE, ORANGE, GREEN, RED, INK, GREY, PALE_BLUE = (
+BLUE, ORANGE, GREEN, PURPLE, RED, INK, GREY, PALE_BLUE = (
     "#0072b2",
     "#d55e00",
     "#009e73",
+    "#a8558a",
     "#c1272d",
     "#1c2430",
     "#8a94a0",
@@ -115,39 +117,64 @@ def nyquist_chart(nyquist: Nyquist, peak_sensitivity: float | None) -> str:
         return _address(figure)
 
 
-def data_chart(data: LoopData, masks: tuple[Mask, ...], sample_time: float, last_batch: float | None = None) -> str:
-    """`last_batch` is the seconds at the end of the data to mark as such."""
+def data_chart(data: LoopData, verdict: Verdict, loads: Mapping[int, Array], last_batch: float | None = None) -> str:
+    """`loads` are drawn under their numbers. `last_batch` is the seconds at the end of the data to mark as such."""
+    masks, sample_time = verdict.masks, verdict.sample_time
     unit, length = time_unit(len(data) * sample_time)
     step, trusted = sample_time / length, ~masked_rows(masks, len(data), "spike", "missing")
-    with _figure(9.4, 4.0) as figure:
-        top, bottom = figure.subplots(2, 1, sharex=True, height_ratios=(3, 2))
+    with _figure(9.4, 4.0 + 0.9 * len(loads)) as figure:
+        panels = figure.subplots(2 + len(loads), 1, sharex=True, height_ratios=(3, 2, *[1.2] * len(loads)))
+        top, middle, *lower = panels
         signals = [
             (top, data.y, "measurement y", BLUE),
             (top, data.r, "setpoint r", INK),
-            (bottom, data.u, "output u", GREEN),
+            (middle, data.u, "output u", GREEN),
         ]
         handles: list[object] = []
         for axes, values, name, colour in signals:
             if values is not None:
-                rows, points = thin(np.where(np.abs(values) < LARGEST_VALUE, values, np.nan))
-                handles += axes.plot(rows * step, points, color=colour, linewidth=0.8, label=name)
+                handles += _trend(axes, values, step, colour, name)
+        for axes, (number, values) in zip(lower, loads.items(), strict=True):
+            _trend(axes, values, step, PURPLE)
+            _fit_range(axes, [_without_outliers(values)])
+            axes.set(ylabel=f"load {number}")
+        marks = [
+            axes.axvline(each.row * step, color=RED, linestyle="--", linewidth=0.9, label="load step")
+            for each in verdict.load_steps
+            for axes in (top, middle)
+        ]
+        handles += marks[:1]
         if last_batch:
             start = len(data) * step - last_batch / length
-            lines = [axes.axvline(start, color=INK, linestyle=":", label="last batch begins") for axes in (top, bottom)]
+            lines = [axes.axvline(start, color=INK, linestyle=":", label="last batch begins") for axes in panels]
             handles.append(lines[0])
         _fit_range(top, [values[trusted] for values in (data.y, data.r) if values is not None])
-        _fit_range(bottom, [data.u[trusted]])
+        _fit_range(middle, [data.u[trusted]])
         for cause, (name, colour) in MASKS.items():
             shaded = masked_rows(masks, len(data), cause) | (cause == "manual") & manual_rows(data)
             if spans := _spans(shaded, step):
                 handles.append(Patch(color=colour, alpha=0.3, label=name))
-                for axes in (top, bottom):
+                for axes in panels:
                     across = axes.get_xaxis_transform()
                     axes.broken_barh(spans, (0, 1), transform=across, color=colour, alpha=0.3, linewidth=0.6)
         top.set(ylabel="y" if data.r is None else "r and y")
-        bottom.set(xlim=(0, len(data) * step), xlabel=f"time in the data ({unit})", ylabel="u")
+        middle.set(ylabel="u")
+        panels[-1].set(xlim=(0, len(data) * step), xlabel=f"time in the data ({unit})")
+        figure.align_ylabels()
         figure.legend(handles=handles, loc="outside upper center", ncols=min(len(handles), 6))
         return _address(figure)
+
+
+def _trend(axes: Axes, values: Array, step: float, colour: str, name: str = "") -> list[Line2D]:
+    rows, points = thin(np.where(np.abs(values) < LARGEST_VALUE, values, np.nan))
+    return axes.plot(rows * step, points, color=colour, linewidth=0.8, label=name)
+
+
+def _without_outliers(values: Array) -> Array:
+    """No mask marks a load's sentinels. They lie many times further out than nearly all of its values."""
+    values = values[np.abs(values) < LARGEST_VALUE]
+    low, high = np.quantile(values, [0.01, 0.99]) if len(values) else (0, 0)
+    return values[np.abs(values - (low + high) / 2) <= 5 * (high - low)]
 
 
 def valve_chart(data: LoopData, masks: tuple[Mask, ...], valve: Valve) -> str:

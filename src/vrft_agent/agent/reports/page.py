@@ -7,7 +7,7 @@ from markupsafe import Markup
 
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.agent.encoding.version import VERSION
-from vrft_agent.agent.reports import charts, plan, tables
+from vrft_agent.agent.reports import charts, loads, plan, tables
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import LoopData
@@ -39,6 +39,8 @@ def render(subject: Subject, data: LoopData) -> str:
         verdict=subject.verdict,
         tables=tables,
         plan=plan,
+        loads=loads,
+        plotted=_plotted_loads(subject.verdict, data),
         charts=_charts(subject, data),
         left_out=_left_out(subject.verdict, data),
         manual_used=_manual_used(subject.verdict, data),
@@ -55,7 +57,8 @@ def _charts(subject: Subject, data: LoopData) -> dict[str, str]:
     drawn, verdict, curves = {}, subject.verdict, subject.verdict.curves
     if data:
         last_batch = subject.health.duration if subject.health and subject.earlier_health else None
-        drawn["data"] = charts.data_chart(data, verdict.masks, verdict.sample_time, last_batch)
+        plotted = {number: data.loads[name] for number, name in _plotted_loads(verdict, data).items()}
+        drawn["data"] = charts.data_chart(data, verdict, plotted, last_batch)
     if data and subject.health and subject.health.valve:
         drawn["valve"] = charts.valve_chart(data, verdict.masks, subject.health.valve)
     if verdict.test:
@@ -69,6 +72,12 @@ def _charts(subject: Subject, data: LoopData) -> dict[str, str]:
         peak = verdict.certificate.peak_sensitivity if verdict.certificate else None
         drawn["nyquist"] = charts.nyquist_chart(curves.nyquist, peak)
     return drawn
+
+
+def _plotted_loads(verdict: Verdict, data: LoopData) -> dict[int, str]:
+    """Their names, by the numbers that stand for them in the chart."""
+    shown = loads.used(verdict)[: loads.SHOWN]
+    return {number: load.name for number, load in enumerate(shown, start=1) if load.name in data.loads}
 
 
 def _manual_used(verdict: Verdict, data: LoopData) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from itertools import zip_longest
 
 from vrft_agent.agent.reports.subject import Subject
@@ -24,6 +24,9 @@ class Cell:
 
     text: str
     range: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.text} ({self.range})" if self.range else self.text
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,24 @@ def prediction_table(verdict: Verdict) -> Table | None:
         row("Delay margin", "delay_margin", None, "unbounded"),
     )
     return Table(("Predicted (90% range)", *columns), rows)
+
+
+def process_figures(verdict: Verdict) -> list[tuple[str, Cell]]:
+    """The plant's gain, lags and dead time, where those describe it."""
+    if not (process := verdict.plant.process if verdict.plant else None):
+        return []
+
+    def time(interval: Interval) -> Cell:
+        unit, length = time_unit(interval.value)
+        return _in(f" {unit}", 1 / length)(interval)
+
+    name, unit = ("integrating gain", "/s") if process.integrating else ("gain", "")
+    figures = [(name, _in(unit)(process.gain))]
+    lags = process.lags[2 if process.damping else 0 :]
+    if process.damping:
+        period = Interval(*(math.tau * x for x in astuple(process.lags[0])))
+        figures += [("natural period", time(period)), ("damping ratio", _in("")(process.damping))]
+    return [*figures, *(("lag", time(lag)) for lag in lags), ("dead time", time(process.dead_time))]
 
 
 def effect(verdict: Verdict) -> str | None:

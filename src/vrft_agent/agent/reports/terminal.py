@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import zip_longest
 
 from vrft_agent.agent.encoding.text import printable
-from vrft_agent.agent.reports import tables
+from vrft_agent.agent.reports import loads, tables
 from vrft_agent.agent.reports.plan import move_rows, plan_text
 from vrft_agent.agent.reports.sketch import sketch
 from vrft_agent.agent.reports.subject import Subject
@@ -16,7 +16,7 @@ from vrft_agent.tuning.terms.experiment import Plan
 from vrft_agent.tuning.terms.verdict import Curves
 
 NARROWEST, WIDEST = 60, 120  # Columns. Longer lines are hard to read.
-PLOT_WIDTH, PLOT_WIDEST, PLOT_HEIGHT = 36, 72, 6  # With less room than the first, the plot goes below the gains.
+PLOT_WIDTH, PLOT_WIDEST, PLOT_HEIGHT = 36, 72, 5  # With less room than the first, the plot goes below the gains.
 PLOT_TITLE = "Predicted setpoint step"
 GAP = "   "
 
@@ -52,6 +52,8 @@ def summary(subject: Subject, width: int, *, moves: bool = True) -> str:
     notes = {
         "Effect": tables.effect(verdict),
         "Stability": tables.stability(verdict),
+        "Plant": ", ".join(f"{name} {cell}" for name, cell in tables.process_figures(verdict)),
+        "Loads": " ".join([*loads.used_sentences(verdict), *loads.rejected_sentences(verdict)]),
         "Estimate": ", ".join(f"{name} {text}" for name, text in tables.estimate_figures(verdict)),
         "Data": tables.data_progress(verdict),
         "Health": tables.health_text(subject),
@@ -104,7 +106,7 @@ def _columns(table: tables.Table | None) -> list[str]:
         return []
     rows = [list(table.headings)]
     for label, cells in table.rows:
-        rows.append([f"  {_flat(label)}", *(f"{c.text} ({c.range})" if c.range else c.text for c in cells)])
+        rows.append([f"  {_flat(label)}", *map(str, cells)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [GAP.join(text.ljust(size) for text, size in zip(row, widths, strict=True)).rstrip() for row in rows]
 

@@ -15,9 +15,9 @@ from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.verdict import Band, Curves, Interval, Performance, Prediction, Responses
 
 # Standard errors either side for a 90% range, widened because the fit's orders were themselves chosen from the data.
-_SPREAD = 1.645 * 1.3
+SPREAD = 1.645 * 1.3
 # No figure is claimed to better than this share.
-_FLOOR = 0.015
+FLOOR = 0.015
 _SETTLED = 0.05
 _CURVE_POINTS = 160
 
@@ -47,14 +47,14 @@ def _interval(plant: UncertainPlant, loop: Loop, figure: Callable[[Loop], float]
     if not 0 < value < math.inf:
         return None
     error = float(plant.error(lambda other: np.log(figure(replace(loop, plant=other)))))
-    factor = math.exp(min(_SPREAD * math.hypot(error, _FLOOR), 5))
+    factor = math.exp(min(SPREAD * math.hypot(error, FLOOR), 5))
     return Interval(value, value / factor, value * factor)
 
 
 def _band(plant: UncertainPlant, loop: Loop, curve: Callable[[Loop], Array]) -> Array:
     """Rows: the curve, its lower edge and its upper edge."""
     value, error = curve(loop), plant.error(lambda other: curve(replace(loop, plant=other)))
-    return np.array([value, value - _SPREAD * error, value + _SPREAD * error])
+    return np.array([value, value - SPREAD * error, value + SPREAD * error])
 
 
 def _last(outside: Array) -> int:

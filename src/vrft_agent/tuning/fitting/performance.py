@@ -119,10 +119,14 @@ class UncertainPlant:
     def under(self, law: Law) -> Loop:
         return Loop(self.nominal, law, self.horizon)
 
+    def slopes(self, figure: Callable[[Plant], Array | float]) -> Array:
+        """How any figure of the plant moves with each independent change of the fit by one standard error."""
+        slopes = (np.array([figure(plant) for plant in self._nudged]) - figure(self.nominal)) / _NUDGE
+        return np.asarray(np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), -_HUGE, _HUGE))
+
     def error(self, figure: Callable[[Plant], Array | float]) -> Array:
         """The standard error of any figure of the plant."""
-        slopes = (np.array([figure(plant) for plant in self._nudged]) - figure(self.nominal)) / _NUDGE
-        return np.asarray(np.linalg.norm(np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), -_HUGE, _HUGE), axis=0))
+        return np.asarray(np.linalg.norm(self.slopes(figure), axis=0))
 
     def peak_sensitivity(self, law: Law, standard_errors: float) -> float:
         """The peak of the sensitivity raised by that many standard errors at every frequency."""

@@ -9,7 +9,8 @@ from vrft_agent.tuning.health.harris import harris_index
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
 from vrft_agent.tuning.terms.data import LoopData, connected
-from vrft_agent.tuning.terms.verdict import PlantModel
+from vrft_agent.tuning.terms.valve import Valve
+from vrft_agent.tuning.terms.verdict import PlantModel, Verdict
 from vrft_agent.tuning.valve.finding import inspect_valve
 
 DEFAULT_DELAY = 3  # Samples, until a design has found the dead time: one each for the scan, the valve and the sensor.
@@ -23,8 +24,23 @@ def measure_health(
     plant: PlantModel | None = None,
 ) -> Health:
     """The health of any batch. `plant`, from a verdict on this loop, gives the Harris index its dead time."""
+    return _measured(data, sample_time, output_limits, plant, inspect_valve(connected(data)))
+
+
+def health_under(verdict: Verdict, data: LoopData, output_limits: tuple[float, float] | None) -> Health:
+    """Of the very data that the verdict is on, so that its finding on the valve serves."""
+    return _measured(data, verdict.sample_time, output_limits, verdict.plant, verdict.valve).given(verdict)
+
+
+def _measured(
+    data: LoopData,
+    sample_time: float,
+    output_limits: tuple[float, float] | None,
+    plant: PlantModel | None,
+    valve: Valve | None,
+) -> Health:
     tracking = track(data, output_limits)
-    active, valve = tracking.active, inspect_valve(connected(data))
+    active = tracking.active
     health = Health(
         duration=len(data) * sample_time,
         good_data=float(tracking.good.sum() / max(len(data), 1)),
