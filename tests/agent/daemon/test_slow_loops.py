@@ -4,12 +4,11 @@ import zlib
 from dataclasses import replace
 
 import numpy as np
-import pytest
 from scipy import signal
 
 from benchmarks import plants
 from tests.support.node_plc import PlcLoop
-from tests.support.site import answering
+from tests.support.site import answering, float32
 from tests.support.stepped.site import NoDesigns
 from vrft_agent import Pid
 from vrft_agent.agent.daemon import pooling
@@ -18,6 +17,8 @@ from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.daemon.tasks import design_pool, run_health
 from vrft_agent.agent.loops.samples import load_batches
 from vrft_agent.agent.loops.trends import stored_health
+from vrft_agent.agent.views.site import overview
+from vrft_agent.connectors.opcua.events import Gains
 from vrft_agent.storage.models import Batch, Chunk, Proposal, Tuning
 from vrft_agent.storage.queries import newest
 from vrft_agent.tuning.health.figures import Health
@@ -57,7 +58,8 @@ class Past:
         self.site, self.loop, self.rows, self.count = site, loop, rows, 0
         self.start = site.clock.now() - len(rows)
         site.add(loop, batch_samples=None, watch_time=None, history=0, **keys)
-        site.see(kp=loop.kp, ti=loop.ti)
+        gains = Gains(loop.name, self.start, float32({"kp": loop.kp, "ti": loop.ti}))
+        site.restart() if "controller" in keys else site.record(gains, now=self.start)
 
     def store(self, count, measured=True):
         """The next so many batches. Those that are `measured` are off the queue, with only their trend for health."""
@@ -111,7 +113,7 @@ def test_the_daemon_proposes_good_gains_and_watches_them_for_hours(stepped):
         proposal = stepped.proposal(1)
         stepped.ok("approve", 1, "--yes")
         stepped.wait_for_state(1, "applied")
-        stepped.wait(600, stride=50)
+        stepped.wait(130, stride=2)  # longer strides would give no proof of life
     with stepped.writing() as session:
         watch = session.get(Proposal, 1).judgement
 
@@ -120,18 +122,19 @@ def test_the_daemon_proposes_good_gains_and_watches_them_for_hours(stepped):
     best = plants.best_pi(plant, Pid(OVEN.kp, OVEN.ti / tick), 4)
     assert plants.peak_sensitivity(plant, proposed) < 1.76
     assert plants.cost(plant, proposed) < 1.15 * plants.cost(plant, best)
-    # At its ultimate gain this loop would swing every 19 minutes, and no slower than every 75 under these gains.
-    assert watch["decision"] == "watch" and 600 / watch["progress"] > 4 * 75 * 60
+    crossover_period = 2 * np.pi * OVEN.lag / (gains["kp"] * OVEN.gain)  # an hour
+    assert watch["decision"] == "watch" and 0 < watch["progress"] < 130 / (6 * crossover_period)
 
 
 def test_a_move_is_pooled_with_the_hours_that_the_loop_takes_to_answer_it(stepped):
-    past = Past(stepped, OVEN, run(OVEN, 20, [4 * BATCH + 100])).store(20)
-    assert past.pool() == [4, 5, 6, 7, 8, 9, 10, 20]
+    past = Past(stepped, OVEN, run(OVEN, 40, [4 * BATCH + 100]))
+    assert past.store(4).pool() == [4]
+    assert past.store(36).pool() == [*range(4, 11), *range(19, 41)]
 
 
 def test_a_loop_that_is_slower_than_its_gains_say_is_judged_by_its_answers(stepped):
     sluggish = replace(OVEN, lag=20.0, dead_time=5.0, kp=0.01, ti=100.0, noise=0.02)  # its time constant is 85 minutes
-    pool = Past(stepped, sluggish, run(sluggish, 30, [4 * BATCH + 100])).store(30).pool()
+    pool = Past(stepped, sluggish, run(sluggish, 70, [4 * BATCH + 100])).store(70).pool()
     assert set(range(4, 11)) <= set(pool) and 25 not in pool
 
 
@@ -146,30 +149,38 @@ def test_the_pool_is_bounded_however_slow_the_loop(stepped):
     assert 0.95 < len(pool) * BATCH / pooling.MAX_POOL_ROWS <= 1 and pool[-1] == 150
 
 
-@pytest.fixture
-def designed(stepped):
+def designed(site, worker=None, **keys):
     """After its first verdict, on batch 61. The next move is in batch 65."""
-
-    def make(worker=None, **keys):
-        past = Past(stepped, OVEN, run(OVEN, 100, [*range(10_000, 160_000, 6 * HOUR), 64 * BATCH + 100]), **keys)
-        assert past.store(60).close(1, worker) == [61]
-        return past
-
-    return make
+    past = Past(site, OVEN, run(OVEN, 100, [*range(10_000, 160_000, 6 * HOUR), 64 * BATCH + 100]), **keys)
+    assert past.store(60).close(1, worker) == [61]
+    return past
 
 
-def test_it_is_designed_again_when_a_move_has_been_answered_and_otherwise_daily(designed):
-    past = designed()
+def test_it_is_designed_again_when_a_move_has_been_answered_and_otherwise_daily(stepped):
+    past = designed(stepped)
     assert past.store(7).close(2) == [70]
     assert past.store(27).close(2) == [99]
     assert all(batch["health"] and "trend" not in batch["health"] for batch in past.site.json("batches"))
 
 
-def test_it_is_designed_again_on_a_new_fault_or_an_edit(designed):
-    past = designed()
+def test_it_is_designed_again_on_a_new_fault_an_edit_or_other_gains(stepped):
+    past = designed(stepped)
     assert past.close(2, Quick(health={"stiction": True})) == [62]
     past.site.edit(OVEN.name, limits={"max_sensitivity": 1.4})
     assert past.close(2) == [64]
+    stepped.see(kp=0.5, ti=OVEN.ti)
+    assert past.close(2) == [66]
+
+
+def test_gains_that_no_tag_vouches_for_are_checked_in_every_batch_while_a_proposal_is_open(stepped):
+    proposing = Quick(("propose", "improves_performance"), controller=Pid(1.5, OVEN.ti))
+    past = designed(stepped, proposing, without=("kp", "ti"), controller={"kp": OVEN.kp, "ti": OVEN.ti})
+    assert past.close(2) == [62]  # its verdict of `keep` withdraws the proposal
+
+
+def test_a_refusal_under_young_gains_stands_only_until_their_rows_have_doubled(stepped):
+    past = Past(stepped, OVEN, run(OVEN, 16, [100])).store(6)
+    assert past.close(10, Quick(("refuse", "controller_mismatch"))) == [7, 14]
 
 
 def test_a_swing_that_is_longer_than_a_batch_is_found_and_shown_to_the_design(stepped):
@@ -179,3 +190,13 @@ def test_a_swing_that_is_longer_than_a_batch_is_found_and_shown_to_the_design(st
     past.close(2, RealHealth())
     assert stepped.status()["health"] == "oscillates every 120 min"
     assert past.store(1, measured=False).pool() == list(range(22, 42))
+
+
+def test_loops_that_share_a_slow_swing_are_seen_to_keep_step(stepped):
+    wave = np.sin(2 * np.pi * np.arange(25 * BATCH) / (2 * HOUR))
+    for name, load in (("A", 2 * wave), ("B", -3 * wave)):
+        loop = replace(OVEN, name=name)
+        Past(stepped, loop, run(loop, 25, load=load)).store(23).close(2, RealHealth())
+    with stepped.writing() as session:
+        (group,) = overview(session, stepped.clock.now(), stepped.config, "", None, 0.0).groups
+    assert group.in_step == {"A": True, "B": True}

@@ -44,6 +44,9 @@ SETTLING_INTEGRAL_TIMES = 8
 # The measurement still travels while it covers, in a batch, this many times as much as at rest, and this share of the
 # most that it did. Noise hides the end of its way, so settling takes this many times as long.
 ABOVE_REST, SETTLED, HIDDEN_TAIL = 2.0, 0.05, 2.0
+# What a slow loop gets beyond POOL_ROWS is matched by this share of it in the latest rows, moved or not. One batch
+# would be too short to show that the loop has begun to swing since its moves.
+LATEST_SHARE = 0.3
 # Cycles of a swing that are pooled: a few more than it takes to recognise one.
 SWING_CYCLES = 8
 
@@ -130,10 +133,11 @@ def choose_pool(session: Session, batch: Batch, excited: bool) -> Pool:
         return [move, *recent.along(recent.earlier, move, slowness * ROWS_BEFORE), *answer(move)]
 
     tested = _tested(session, batch, recent.samples)
-    swing = list(recent.along(recent.earlier, batch.id, min(_swing_rows(session, batch), MAX_POOL_ROWS / 2)))
-    fewest = MIN_POOL_BATCHES * max(recent.samples.values())
-    budget = min(max(slowness * POOL_ROWS, fewest) + recent.rows([*tested, *swing]), max(MAX_POOL_ROWS, fewest))
-    chosen = recent.within(budget, chain([batch.id], swing, chain.from_iterable(map(around, [*tested[::-1], *moves]))))
+    fewest, wanted = MIN_POOL_BATCHES * max(recent.samples.values()), min(slowness * POOL_ROWS, MAX_POOL_ROWS)
+    lately = max(_swing_rows(session, batch), LATEST_SHARE * (wanted - POOL_ROWS) if moves else 0.0)
+    latest = [batch.id, *recent.along(recent.earlier, batch.id, min(lately, MAX_POOL_ROWS / 2))]
+    budget = min(max(wanted, fewest) + recent.rows([*tested, *latest[1:]]), max(MAX_POOL_ROWS, fewest))
+    chosen = recent.within(budget, chain(latest, chain.from_iterable(map(around, [*tested[::-1], *moves]))))
     return Pool(
         batches=sorted(chosen),
         rows=recent.rows(chosen),

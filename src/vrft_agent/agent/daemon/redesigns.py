@@ -4,7 +4,7 @@ from sqlalchemy import bindparam, select
 from sqlalchemy.orm import Session, undefer
 
 from vrft_agent.agent.daemon.pooling import Pool
-from vrft_agent.agent.lifecycle.validity import outdated
+from vrft_agent.agent.lifecycle.validity import reconfigured
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.models import OPEN_STATES, Batch, Design, Proposal
 from vrft_agent.storage.queries import newest
@@ -24,14 +24,20 @@ _LAST = _LAST.order_by(Design.id.desc()).limit(1)
 def standing_design(session: Session, loop: LiveLoop, batch: Batch, pool: Pool) -> Design | None:
     """The loop's last design, if no move since calls for another."""
     last = session.scalar(_LAST, {"loop": loop.name}) if pool.long else None
-    if last is None or last.reason == "design_failed" or outdated(session, loop, last):
+    if not last or last.reason == "design_failed" or last.batch.tuning is not batch.tuning or reconfigured(loop, last):
         return None
-    if abs(batch.started_at - last.batch.started_at) >= LONGEST_REST or pool.last_tested > last.batch_id:
+    if abs(batch.started_at - last.batch.started_at) >= _rest(last) or pool.last_tested > last.batch_id:
         return None
     if not loop.has_gain_tags and newest(session, Proposal, loop.name, Proposal.state.in_(OPEN_STATES)):
         return None  # only a design would notice that the gains have been changed under it
     new = sum(rows for number, rows in pool.answers.items() if number > last.batch_id)
     return None if new >= NEW_SHARE * pool.rows or (new and pool.settled) else last
+
+
+def _rest(last: Design) -> float:
+    """A refusal may come of too few rows under the present gains, so it stands only until those have doubled."""
+    seen = last.batch.started_at + last.batch.samples * last.batch.sample_time - last.batch.tuning.since
+    return min(seen, LONGEST_REST) if last.outcome == "refuse" else LONGEST_REST
 
 
 def shows_new_fault(health: Health | None, design: Design) -> bool:
