@@ -9,6 +9,7 @@ import pytest
 
 from tests.support.collecting import Record, assert_true_to
 from vrft_agent.clock import HOST_CLOCK
+from vrft_agent.connectors.opcua.clock import SourceClock
 from vrft_agent.connectors.opcua.events import Gains, Quality
 from vrft_agent.connectors.opcua.grid import EARLY_MISSES
 from vrft_agent.connectors.opcua.history import History
@@ -241,3 +242,10 @@ def test_repeats_of_an_unchanged_gain_are_not_changes_and_a_change_precedes_its_
     record = collect([*changes(on_time()), *gains], gains=["kp"])
     assert record.gains() == [{"kp": 1.0}, {"kp": 2.0}]
     assert record.events[record.events.index(record.of(Gains)[1]) + 1].y == TRUTH[700][2]
+
+
+def test_a_value_is_dated_by_the_promptest_recent_message_and_not_by_one_of_hours_ago():
+    clock = SourceClock(time_of_day=0.0, arrival=0.0)
+    for time, arrival in ((36_000.0, 36_002.0), (36_001.0, 36_003.5)):  # the PLC has lost 2 s; the second is held up
+        clock.advance(time, arrival)
+    assert clock.age(36_001.0, now=36_004.0) == 1.0

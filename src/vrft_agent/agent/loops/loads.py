@@ -76,8 +76,8 @@ def read_loads(
         wanted = [_under_present_name(session, config, name) for name in names]
     if not wanted:
         return StoredLoads(times)
-    times, heads = _heads_beside(session, loop, times, wanted)
-    sift = names is None and config.loops[loop].loads == "auto"
+    sift, sources = names is None and config.loops[loop].loads == "auto", _sources(wanted)
+    times, heads = _heads_beside(session, loop, times, sources[:MAX_SOURCES] if sift else sources)
     if sift:
         heads = _affordable(heads, len(times))
     rows = read_packed(session, [head.id for its_heads in heads.values() for head in its_heads])
@@ -90,7 +90,7 @@ def read_loads(
 
 def batches_behind(session: Session, config: Config, loop: str, times: Array, names: Collection[str]) -> list[int]:
     """The ids of the batches that `read_loads` would read for these loads."""
-    _, heads = _heads_beside(session, loop, times, [candidate_named(config, name) for name in names])
+    _, heads = _heads_beside(session, loop, times, _sources(candidate_named(config, name) for name in names))
     return [head.id for its_heads in heads.values() for head in its_heads]
 
 
@@ -111,11 +111,14 @@ def _under_present_name(session: Session, config: Config, name: str) -> Candidat
     return load._replace(source=present_name(session, load.source) or load.source)
 
 
+def _sources(wanted: Iterable[Candidate]) -> list[str]:
+    return list(dict.fromkeys(each.source for each in wanted))
+
+
 def _heads_beside(
-    session: Session, loop: str, times: Array, wanted: Sequence[Candidate]
+    session: Session, loop: str, times: Array, sources: Sequence[str]
 ) -> tuple[Array, dict[str, list[_Head]]]:
     """The times by the host's clock, and for each source in turn the batches that reach any of them."""
-    sources = list(dict.fromkeys(each.source for each in wanted))
     found = _heads_near(session, [loop, *sources], times)
     times = _by_host_clock(times, found[loop])
     ordered = np.sort(times[np.isfinite(times)])
@@ -133,14 +136,13 @@ def _heads_near(session: Session, sources: Sequence[str], times: Array) -> defau
     """By source, in order of id. It takes two seeks in the index for each source and stretch of time."""
     ordered = np.sort(times[np.isfinite(times)])
     stretches = np.split(ordered, np.flatnonzero(np.diff(ordered) > 2 * MAX_DRIFT) + 1) if len(ordered) else []
-    spans = [[each[0] - MAX_DRIFT, each[-1] + MAX_DRIFT] for each in stretches]
-    name, span = (func.json_each(json.dumps(each)).table_valued("value") for each in (list(sources), spans))
-    first, last = (func.json_extract(span.c.value, f"$[{end}]") for end in (0, 1))
+    spans = [[source, each[0] - MAX_DRIFT, each[-1] + MAX_DRIFT] for source in sources for each in stretches]
+    span = func.json_each(json.dumps(spans)).table_valued("value")
+    name, first, last = (func.json_extract(span.c.value, f"$[{place}]") for place in range(3))
     earlier = aliased(Batch)
-    straddling = select(func.max(earlier.started_at)).where(earlier.loop == name.c.value, earlier.started_at <= first)
-    since = func.coalesce(straddling.correlate(name, span).scalar_subquery(), first)
-    near = select(Batch.id).select_from(name).join(span, first <= last)
-    near = near.join(Batch, (Batch.loop == name.c.value) & Batch.started_at.between(since, last))
+    straddling = select(func.max(earlier.started_at)).where(earlier.loop == name, earlier.started_at <= first)
+    since = func.coalesce(straddling.correlate(span).scalar_subquery(), first)
+    near = select(Batch.id).select_from(span).join(Batch, (Batch.loop == name) & Batch.started_at.between(since, last))
     origin = func.json_extract(Tuning.wiring, "$.url", "$.tags.r", "$.tags.y")
     query = select(*(getattr(Batch, key) for key in _Head._fields[:-1]), func.hex(origin)).join(Batch.tuning)
     heads = defaultdict[str, list[_Head]](list)
@@ -151,11 +153,14 @@ def _heads_near(session: Session, sources: Sequence[str], times: Array) -> defau
 
 def _by_host_clock(times: Array, own: Iterable[_Head]) -> Array:
     """A loop counts its rows' times on from its first, by its PLC's scans, so two loops drift apart."""
-    corrected = np.array(times, dtype=float)
+    corrected, order = np.array(times, dtype=float), np.argsort(times)
+    ordered = times[order]
     for head in own:
-        row = (times - head.started_at) / head.sample_time
-        inside = (row > -0.5) & (row < head.samples - 0.5)
-        corrected[inside] = head.start + head.period * row[inside] if head.timed else np.nan
+        first, last = np.searchsorted(
+            ordered, head.started_at + head.sample_time * np.array([-0.5, head.samples - 0.5])
+        )
+        rows = (ordered[first:last] - head.started_at) / head.sample_time
+        corrected[order[first:last]] = head.start + head.period * rows if head.timed else np.nan
     return corrected
 
 
@@ -164,6 +169,6 @@ def _affordable(heads: dict[str, list[_Head]], rows: int) -> dict[str, list[_Hea
     left = MAX_ROWS
     for source, its_heads in heads.items():
         cost = max(rows, sum(head.samples for head in its_heads))
-        if cost <= left and len(kept) < MAX_SOURCES:
+        if cost <= left:
             kept[source], left = its_heads, left - cost
     return kept

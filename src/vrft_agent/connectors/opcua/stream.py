@@ -223,7 +223,7 @@ class LoopStream:
             quality |= Quality.BAD_VALUE
         if missed:
             u, y, quality = math.nan, math.nan, quality | Quality.MISSED_SCAN
-        age = stretch.clock.expected(self._clock.monotonic()) - stretch.grid.sampled_at
+        age = stretch.clock.age(stretch.grid.sampled_at, self._clock.monotonic())
         signals = held.get("r", math.nan), u, y, auto
         self._emit(Row(self.tags.name, self._row_time, *signals, quality, feedforward, self._clock.now() - age))
 
