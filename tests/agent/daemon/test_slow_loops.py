@@ -165,11 +165,12 @@ def test_it_is_designed_again_when_a_move_has_been_answered_and_otherwise_daily(
 
 def test_it_is_designed_again_on_a_new_fault_an_edit_or_other_gains(stepped):
     past = designed(stepped)
-    assert past.close(2, Quick(health={"stiction": True})) == [62]
+    sticking = Quick(health={"stiction": True})
+    assert past.close(2, sticking) == [63]
     past.site.edit(OVEN.name, limits={"max_sensitivity": 1.4})
-    assert past.close(2) == [64]
+    assert past.close(1, sticking) == [64]
     stepped.see(kp=0.5, ti=OVEN.ti)
-    assert past.close(2) == [66]
+    assert past.close(1, sticking) == [65]
 
 
 def test_gains_that_no_tag_vouches_for_are_checked_in_every_batch_while_a_proposal_is_open(stepped):
@@ -186,10 +187,18 @@ def test_a_refusal_under_young_gains_stands_only_until_their_rows_have_doubled(s
 def test_a_swing_that_is_longer_than_a_batch_is_found_and_shown_to_the_design(stepped):
     rows = np.arange(45 * BATCH)
     load = 2 * np.sin(2 * np.pi * rows / (2 * HOUR)) * (rows > 20 * BATCH)
-    past = Past(stepped, OVEN, run(OVEN, 45, load=load)).store(38)
+    past = Past(stepped, OVEN, run(OVEN, 45, [100], load)).store(38)
     past.close(2, RealHealth())
     assert stepped.status()["health"] == "oscillates every 120 min"
-    assert past.store(1, measured=False).pool() == list(range(22, 42))
+    assert past.store(1, measured=False).pool() == list(range(22, 42))  # and not the move from before it began
+
+
+def test_a_move_that_was_made_during_a_swing_stays_in_the_pool(stepped):
+    load = 2 * np.sin(2 * np.pi * np.arange(33 * BATCH) / HOUR)
+    past = Past(stepped, OVEN, run(OVEN, 33, [10 * BATCH + 100], load))
+    past.store(8).close(1, RealHealth())
+    past.store(21).close(2, RealHealth())
+    assert "oscillates" in stepped.status()["health"] and 11 in past.store(1, measured=False).pool()
 
 
 def test_loops_that_share_a_slow_swing_are_seen_to_keep_step(stepped):

@@ -15,7 +15,7 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
-from vrft_agent.agent.daemon.redesigns import shows_new_fault, standing_design
+from vrft_agent.agent.daemon.redesigns import standing_design
 from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
 from vrft_agent.agent.encoding.codec import settings_to_json, verdict_from_json, verdict_to_json
@@ -58,7 +58,7 @@ _QUEUE = select(Batch.loop, Batch.id).where(QUEUED)
 class Job:
     """A closed batch with its own rows, and either the pool and settings to design on or the reason for having none.
 
-    `trend` is its own. `standing` is the loop's last design, if the batch's moves do not call for another.
+    `trend` is its own. `standing` is the loop's last design, if the batch calls for no other.
     """
 
     batch: Batch
@@ -158,10 +158,8 @@ class Designer:
     def _design(self, worker: Worker, batch_id: int) -> None:
         job = self._prepare(batch_id)
         if job.standing:
-            health = self._health(worker, job, verdict_from_json(job.standing.verdict).plant)
-            if not shows_new_fault(health, job.standing):
-                self._store_health(job, health)
-                return
+            self._store_health(job, self._health(worker, job, verdict_from_json(job.standing.verdict).plant))
+            return
         started = self._clock.monotonic()
         verdict = self._verdict(worker, job)
         duration = self._clock.monotonic() - started

@@ -22,6 +22,7 @@ from vrft_agent.agent.loops.wiring import edits
 from vrft_agent.storage.models import Batch, Design, Experiment, Tuning
 from vrft_agent.storage.queries import last_partner_change, newest
 from vrft_agent.storage.summaries import health_from_json
+from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.experiment import MAX_ROUNDS
 
@@ -49,6 +50,10 @@ ABOVE_REST, SETTLED, HIDDEN_TAIL = 2.0, 0.05, 2.0
 LATEST_SHARE = 0.3
 # Cycles of a swing that are pooled: a few more than it takes to recognise one.
 SWING_CYCLES = 8
+# Seconds for which a swing may go unseen, as it does while the setpoint moves, and still count as the same.
+LONGEST_LULL = 86400.0
+
+_PERIOD = Batch.health[("oscillation", "period")].as_float()
 
 
 def is_excited(session: Session, batch: Batch, *, open_loop: bool) -> bool:
@@ -114,17 +119,12 @@ class _Recent:
 
 def choose_pool(session: Session, batch: Batch, excited: bool) -> Pool:
     """The batches to design on now that `batch` has closed."""
-    change = newest(session, Design, batch.loop, Design.reason == "plant_changed")
-    query = select(Batch.id, Batch.follows_id, Batch.samples, Batch.excited, SPAN.label("span")).where(
-        Batch.tuning_id.in_(_comparable_tunings(session, batch)),
-        Batch.id.between(change.batch_id if change else 0, batch.id),
-        Batch.id > last_partner_change(session, batch.loop, before=batch.id),
-        Batch.started_at > batch.started_at - POOL_AGE,
-        Batch.samples > 0,
-    )
-    rows = session.execute(query.order_by(Batch.id)).all()
+    rows, health = _comparable_batches(session, batch), health_before(session, batch)
     recent, moves = _Recent(rows), [row.id for row in rows[::-1] if (excited if row.id == batch.id else row.excited)]
     slowness = max(1.0, max(_settling_by_gains(batch), _settling_as_seen(recent, moves)) / ROWS_AFTER)
+    swing = SWING_CYCLES * health.oscillation.period if health and health.oscillation else 0.0
+    if swing and slowness > 1 and (calm := _last_calm(rows, batch, swing)):
+        recent, moves = _Recent([row for row in rows if row.id > calm]), [move for move in moves if move > calm]
 
     def answer(move: int) -> list[int]:
         return [move, *recent.along(recent.later, move, slowness * ROWS_AFTER)]
@@ -134,7 +134,7 @@ def choose_pool(session: Session, batch: Batch, excited: bool) -> Pool:
 
     tested = _tested(session, batch, recent.samples)
     fewest, wanted = MIN_POOL_BATCHES * max(recent.samples.values()), min(slowness * POOL_ROWS, MAX_POOL_ROWS)
-    lately = max(_swing_rows(session, batch), LATEST_SHARE * (wanted - POOL_ROWS) if moves else 0.0)
+    lately = max(swing / batch.sample_time - batch.samples, LATEST_SHARE * (wanted - POOL_ROWS) if moves else 0.0)
     latest = [batch.id, *recent.along(recent.earlier, batch.id, min(lately, MAX_POOL_ROWS / 2))]
     budget = min(max(wanted, fewest) + recent.rows([*tested, *latest[1:]]), max(MAX_POOL_ROWS, fewest))
     chosen = recent.within(budget, chain(latest, chain.from_iterable(map(around, [*tested[::-1], *moves]))))
@@ -146,6 +146,20 @@ def choose_pool(session: Session, batch: Batch, excited: bool) -> Pool:
         settled=not moves or recent.rows(each for each in recent.samples if each > moves[0]) >= slowness * ROWS_AFTER,
         last_tested=max(tested, default=0),
     )
+
+
+def _comparable_batches(session: Session, batch: Batch) -> Sequence[Any]:
+    """Those up to this one that may still speak for the plant, oldest first."""
+    change = newest(session, Design, batch.loop, Design.reason == "plant_changed")
+    columns = Batch.id, Batch.follows_id, Batch.tuning_id, Batch.started_at, Batch.samples, Batch.excited
+    query = select(*columns, SPAN.label("span"), _PERIOD.label("period")).where(
+        Batch.tuning_id.in_(_comparable_tunings(session, batch)),
+        Batch.id.between(change.batch_id if change else 0, batch.id),
+        Batch.id > last_partner_change(session, batch.loop, before=batch.id),
+        Batch.started_at > batch.started_at - POOL_AGE,
+        Batch.samples > 0,
+    )
+    return session.execute(query.order_by(Batch.id)).all()
 
 
 def _settling_by_gains(batch: Batch) -> float:
@@ -172,12 +186,22 @@ def _settling_as_seen(recent: _Recent, moves: Sequence[int]) -> float:
     return HIDDEN_TAIL * float(np.median(seen)) if seen else 0.0
 
 
-def _swing_rows(session: Session, batch: Batch) -> float:
-    """The rows before the batch that a design needs to see a swing that its health has found across batches."""
+def health_before(session: Session, batch: Batch) -> Health | None:
+    """That of the batch which this one continues under the same gains."""
     previous = session.get(Batch, batch.follows_id) if batch.follows_id else None
-    health = health_from_json(previous.health) if previous and previous.tuning_id == batch.tuning_id else None
-    cycles = SWING_CYCLES * health.oscillation.period if health and health.oscillation else 0.0
-    return cycles / batch.sample_time - batch.samples
+    return health_from_json(previous.health) if previous and previous.tuning_id == batch.tuning_id else None
+
+
+def _last_calm(rows: Sequence[Any], batch: Batch, to_show: float) -> int:
+    """The last batch from before a swing that takes so many seconds `to_show`, or 0 if it is as old as the gains.
+
+    The plant may have changed then. A design sees that in an ordinary pool, but days of calm data outweigh the swing.
+    """
+    own, since = [row for row in rows if row.tuning_id == batch.tuning_id], batch.started_at
+    for row in reversed(own):
+        if row.period and since - row.started_at < to_show + LONGEST_LULL:
+            since = row.started_at
+    return max((row.id for row in own if row.started_at + row.samples * batch.sample_time < since - to_show), default=0)
 
 
 def _tested(session: Session, batch: Batch, among: Iterable[int]) -> list[int]:

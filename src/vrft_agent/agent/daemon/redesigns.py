@@ -3,12 +3,12 @@
 from sqlalchemy import bindparam, select
 from sqlalchemy.orm import Session, undefer
 
-from vrft_agent.agent.daemon.pooling import Pool
+from vrft_agent.agent.daemon.pooling import Pool, health_before
 from vrft_agent.agent.lifecycle.validity import reconfigured
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.models import OPEN_STATES, Batch, Design, Proposal
 from vrft_agent.storage.queries import newest
-from vrft_agent.storage.summaries import DAY, health_from_json
+from vrft_agent.storage.summaries import DAY
 from vrft_agent.tuning.health.figures import Health
 
 # The share of a long pool that new moves must fill. It is that of one batch in an ordinary pool, so a row that is
@@ -22,11 +22,13 @@ _LAST = _LAST.order_by(Design.id.desc()).limit(1)
 
 
 def standing_design(session: Session, loop: LiveLoop, batch: Batch, pool: Pool) -> Design | None:
-    """The loop's last design, if no move since calls for another."""
+    """The loop's last design, if nothing since calls for another."""
     last = session.scalar(_LAST, {"loop": loop.name}) if pool.long else None
     if not last or last.reason == "design_failed" or last.batch.tuning is not batch.tuning or reconfigured(loop, last):
         return None
     if abs(batch.started_at - last.batch.started_at) >= _rest(last) or pool.last_tested > last.batch_id:
+        return None
+    if _faults(health_before(session, batch)) != _faults(health_before(session, last.batch)):
         return None
     if not loop.has_gain_tags and newest(session, Proposal, loop.name, Proposal.state.in_(OPEN_STATES)):
         return None  # only a design would notice that the gains have been changed under it
@@ -38,11 +40,6 @@ def _rest(last: Design) -> float:
     """A refusal may come of too few rows under the present gains, so it stands only until those have doubled."""
     seen = last.batch.started_at + last.batch.samples * last.batch.sample_time - last.batch.tuning.since
     return min(seen, LONGEST_REST) if last.outcome == "refuse" else LONGEST_REST
-
-
-def shows_new_fault(health: Health | None, design: Design) -> bool:
-    """Whether a batch shows a fault that the design's own batch did not, and that may speak against its verdict."""
-    return bool(_faults(health) - _faults(health_from_json(design.batch.health)))
 
 
 def _faults(health: Health | None) -> set[str]:
