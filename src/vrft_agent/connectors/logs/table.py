@@ -27,7 +27,7 @@ class Table:
         lines = array("q")
         rows: list[list[str]] = []
         for line, row in layout.sheet.rows():
-            if line <= layout.line or row == layout.names or is_remark(row):
+            if line <= layout.line or row == layout.names or (not row[0][:1].isdigit() and is_remark(row)):
                 continue
             previous, length = length, len(row)
             if length > width and layout.sheet.delimiter:
