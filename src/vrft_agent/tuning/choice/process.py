@@ -44,6 +44,13 @@ class _Form:
 
 def describe(plant: UncertainPlant, rate: Rate) -> Process | None:
     """None for a plant that is unstable, or has a zero or a resonance that no such form can follow."""
+    try:
+        return _described(plant, rate)
+    except np.linalg.LinAlgError:  # The verdict stands without a description.
+        return None
+
+
+def _described(plant: UncertainPlant, rate: Rate) -> Process | None:
     phase_lag = -np.unwrap(np.angle(plant.nominal.response * np.sign(plant.nominal.num.sum())))
     reach = min(FREQUENCIES[phase_lag < np.pi].max(initial=0), _HIGHEST)
     band = np.flatnonzero((reach / 300 <= FREQUENCIES) & (reach >= FREQUENCIES))[::-8]
