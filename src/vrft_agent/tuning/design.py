@@ -18,6 +18,7 @@ from vrft_agent.tuning.experiment.plan import first_test_is_due, plan_test
 from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import as_estimate
 from vrft_agent.tuning.health.figures import MIN_SHARE
+from vrft_agent.tuning.loads.selection import select_loads
 from vrft_agent.tuning.numerics.polynomials import delayed
 from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.screening import explanations
@@ -55,6 +56,8 @@ def design_for_plc(
                 require_usable(screened, settings)
                 found = _for_given_reference(screened, second, settings)
                 verdict = replace(verdict, estimate=found.estimate if found else None)
+            screened, loads = select_loads(screened, data.loads)
+            verdict = replace(verdict, loads=tuple(loads))
             study = _study(data, screened, settings)
             verdict = _with_findings(verdict, study)
             needs = _requirements(study, screened, settings, holdable)

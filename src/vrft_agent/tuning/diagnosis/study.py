@@ -152,7 +152,8 @@ def _estimate_and_fit(
         raise weak
     law = rate.law(nominal) if nominal else None
     # The search starts under the certificate's noise model, or it would take a periodic load for a resonance.
-    fits = fit_plant(Problem(seen.stretches, law.transfer if law else None, (Weight(response.whitener, WHITE),)))
+    weights = (Weight(response.whitener, WHITE),)
+    fits = fit_plant(Problem(seen.stretches, law.transfer if law else None, weights, loads=response.loads))
     if not fits:
         raise too_weak or misfit.poor_fit()
     gains = [_scale_error(screened, rate, response.bandwidth)]

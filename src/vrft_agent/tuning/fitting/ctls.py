@@ -6,8 +6,8 @@ that a controller implies, G = A / (B L_F) = q^-d num / den, and C0 = Nc / Dc (z
     w    = Gamma^-1 (B L_F y - A u) = -Dc (den y - q^-d num u) / (den Dc + q^-d num Nc)
     cost = sum_i || F_i w ||^2
 
-That is nonlinear least squares, solved by Levenberg-Marquardt. The offset and initial state of each stretch enter
-linearly, and are projected out (variable projection).
+That is nonlinear least squares, solved by Levenberg-Marquardt. The offset and initial state of each stretch, and
+the response to each load, enter linearly and are projected out (variable projection).
 """
 
 import math
@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from vrft_agent.tuning.numerics.linear import solve
+from vrft_agent.tuning.numerics.load_response import LoadResponse, load_columns, load_effects
 from vrft_agent.tuning.numerics.noise import WHITE, innovation_variance, noise_floor, whitener
 from vrft_agent.tuning.numerics.polynomials import (
     dead_time,
@@ -107,45 +108,77 @@ class _Signals:
     Filters commute, so the weights, which may be long, are applied once and not for every plant.
     """
 
-    def __init__(self, u: Array, y: Array, at_rest: bool, problem: "Problem") -> None:
+    def __init__(self, u: Array, y: Array, at_rest: bool, loads: Array, problem: "Problem") -> None:
         self.u, self.y, self.at_rest, self.skip = u, y, at_rest, 0 if at_rest else problem.skip
+        self.loads = loads if problem.loads else loads[:0]
         self.feedback, self.weights = problem.feedback, problem.weights
         self.offset_shows = not integrates(self.feedback[1])
         self.impulse = np.eye(1, len(y) - self.skip)[0]
         self.passed = [(k, k.apply(u), k.apply(y), k.apply(self.impulse) + _SUBNORMAL_GUARD) for k in self.weights]
+
+    @cached_property
+    def load_columns(self) -> Array:
+        passed = (np.array([k.apply(load) for load in self.loads]) for k in self.weights)
+        return _interleave(self.weights, [load_columns(loads)[:, self.skip :] for loads in passed])
+
+    @cached_property
+    def load_gram(self) -> Array:
+        return self.load_columns @ self.load_columns.T
 
 
 class _Part:
     """One stretch's share of a residual. Most are only asked for their cost, so the rest waits until it is needed."""
 
     def __init__(self, signals: _Signals, plant: Plant, gamma: Array) -> None:
-        self._signals, self._plant, self._gamma = signals, plant, gamma
+        self.signals, self._plant, self._gamma = signals, plant, gamma
         head, weights = self._error(signals.u[: signals.skip], signals.y[: signals.skip]), signals.weights
         self._passed = [self._inverted(k.without(head, self._error(u, y))) for k, u, y, _ in signals.passed]
         if not signals.at_rest:
-            free = [self._free_responses(impulse) for *_, impulse in signals.passed]
-            self._state_regressors = _interleave(weights, free)
+            self._free = [self._free_responses(impulse) for *_, impulse in signals.passed]
+            self._state_regressors = _interleave(weights, self._free)
             self._gram = self._state_regressors @ self._state_regressors.T
-            self._state = solve(self._gram, self._state_regressors @ _interleave(weights, self._passed))
-            self._passed = [w - self._state @ rows for w, rows in zip(self._passed, free, strict=True)]
+            self._state = np.zeros(len(self._gram))
+            self._move_state(_interleave(weights, self._passed))
         self.weighted = _interleave(weights, self._passed)
 
-    def noise(self) -> Array:
-        signals = self._signals
+    def _move_state(self, to_explain: Array) -> None:
+        change = solve(self._gram, self._state_regressors @ to_explain)
+        self._state = self._state + change
+        self._passed = [w - change @ rows for w, rows in zip(self._passed, self._free, strict=True)]
+
+    def apart_from_state(self, rows: Array) -> Array:
+        if self.signals.at_rest:
+            return rows
+        return np.asarray(rows - solve(self._gram, self._state_regressors @ rows.T).T @ self._state_regressors)
+
+    def load_gram(self) -> Array:
+        """Of the loads' columns, apart from the state."""
+        if self.signals.at_rest:
+            return self.signals.load_gram
+        overlap = self._state_regressors @ self.signals.load_columns.T
+        return self.signals.load_gram - overlap.T @ solve(self._gram, overlap)
+
+    def take_out_loads(self, weights: Array) -> None:
+        """From `weighted`. They stay in w, which is all that the loop feeds back."""
+        effect = weights @ self.signals.load_columns
+        if not self.signals.at_rest:
+            self._move_state(-effect)
+        self.weighted = _interleave(self.signals.weights, self._passed) - effect
+
+    def noise(self, of_loads: Array) -> Array:
+        signals = self.signals
         w = self._inverted(self._error(signals.u, signals.y)[signals.skip :])
+        w -= load_effects(signals.loads, of_loads).sum(axis=0)[signals.skip :]
         return w if signals.at_rest else w - self._state @ self._free_responses(signals.impulse + _SUBNORMAL_GUARD)
 
     def jacobian(self, d_num: Array, d_den: Array) -> Array:
-        signals, blocks = self._signals, []
+        signals, blocks = self.signals, []
         (num, den), head_u, head_y = signals.feedback, self._late(signals.u[: signals.skip]), signals.y[: signals.skip]
         for (k, u, y, _), w in zip(signals.passed, self._passed, strict=True):
             clean_y = self._inverted(k.without(head_y, y) - filtered(den, WHITE, w))
             clean_u = self._inverted(k.without(head_u, self._late(u)) + self._late(filtered(num, WHITE, w)))
             blocks.append(fir_bank(d_den, clean_y) - fir_bank(d_num, clean_u))
-        jacobian = _interleave(signals.weights, blocks)
-        if not signals.at_rest:
-            jacobian -= solve(self._gram, self._state_regressors @ jacobian.T).T @ self._state_regressors
-        return jacobian
+        return self.apart_from_state(_interleave(signals.weights, blocks))
 
     def _late(self, x: Array) -> Array:
         return delayed(x, self._plant.delay)[: len(x)]
@@ -160,7 +193,7 @@ class _Part:
 
     def _free_responses(self, impulse: Array) -> Array:
         """What an unknown state and offset can add to w."""
-        plant, signals = self._plant, self._signals
+        plant, signals = self._plant, self.signals
         states = min(max(len(plant.den) + len(signals.feedback[1]) - 2, len(plant.num) - 1, 1), _MAX_STATES)
         rows = np.empty((states + signals.offset_shows, len(impulse)))
         rows[0] = self._inverted(impulse)
@@ -173,21 +206,35 @@ class _Part:
 
 
 class Residual:
-    """`weighted` is F w over all stretches."""
+    """`weighted` is F w over all stretches, less the loads' response, which has the weights `of_loads`."""
 
-    def __init__(self, parts: Sequence[_Part], d_num: Array, d_den: Array) -> None:
-        self._parts, self._slopes = parts, (d_num, d_den)
+    def __init__(self, parts: Sequence[_Part], d_num: Array, d_den: Array, loads: LoadResponse | None) -> None:
+        self._parts, self._slopes, self.of_loads = parts, (d_num, d_den), np.empty(0)
+        if loads:
+            self._load_gram = np.sum([part.load_gram() for part in parts], axis=0) + np.diag(loads.ridge)
+            self.of_loads = self._by_loads([part.weighted for part in parts])
+            for part in parts:
+                part.take_out_loads(self.of_loads)
         self.weighted = _joined([part.weighted for part in parts])
+
+    def _by_loads(self, blocks: list[Array]) -> Array:
+        overlaps = [part.signals.load_columns @ rows.T for part, rows in zip(self._parts, blocks, strict=True)]
+        return solve(self._load_gram, np.sum(overlaps, axis=0)).T
 
     @cached_property
     def noise(self) -> list[Array]:
-        """w for each stretch."""
-        return [part.noise() for part in self._parts]
+        """w for each stretch, without the loads."""
+        return [part.noise(self.of_loads) for part in self._parts]
 
     @cached_property
     def jacobian(self) -> Array:
         """The derivative of `weighted`, one row for each parameter."""
-        return _joined([part.jacobian(*self._slopes) for part in self._parts])
+        blocks = [part.jacobian(*self._slopes) for part in self._parts]
+        if len(self.of_loads):
+            weights = self._by_loads(blocks)
+            for part, block in zip(self._parts, blocks, strict=True):
+                block -= part.apart_from_state(weights @ part.signals.load_columns)
+        return _joined(blocks)
 
     @cached_property
     def normal_equations(self) -> tuple[Array, Array]:
@@ -202,13 +249,15 @@ class Residual:
 class Problem:
     """The data, C0 (None in open loop) and the weighting.
 
-    The first `skip` samples of a stretch that is not at rest only fill the delay line.
+    The first `skip` samples of a stretch that is not at rest only fill the delay line. `loads` is a first estimate of
+    the response to the stretches' loads, with its prior. Without it they are ignored.
     """
 
     stretches: Sequence[Stretch]
     controller: TransferFunction | None
     weights: Sequence[Weight] = (Weight(WHITE, WHITE),)
     skip: int = 0
+    loads: LoadResponse | None = None
 
     @cached_property
     def feedback(self) -> tuple[Array, Array]:
@@ -235,6 +284,15 @@ class Problem:
         return [(filtered(den, WHITE, s.u), filtered(den, WHITE, s.y), s.at_rest) for s in centred]
 
     @cached_property
+    def unloaded_signals(self) -> list[tuple[Array, Array]]:
+        """Dc u and Dc y as they would have been without the loads, by the first estimate."""
+        (num, den), pairs = self.feedback, []
+        for (u, y, _), stretch in zip(self.signals, self.used, strict=True):
+            effect = load_effects(stretch.channels, self.loads.weights).sum(axis=0) if self.loads else 0 * y
+            pairs.append((u + filtered(num, WHITE, effect), y - filtered(den, WHITE, effect)))
+        return pairs
+
+    @cached_property
     def floor(self) -> float:
         return noise_floor(self.stretches)
 
@@ -249,11 +307,11 @@ class Problem:
 
     def residual(self, plant: Plant, d_num: Array = _NO_SLOPES, d_den: Array = _NO_SLOPES) -> Residual:
         gamma = plant.characteristic(*self.feedback)
-        return Residual([_Part(signals, plant, gamma) for signals in self._weighted_signals], d_num, d_den)
+        return Residual([_Part(signals, plant, gamma) for signals in self._weighted_signals], d_num, d_den, self.loads)
 
     @cached_property
     def _weighted_signals(self) -> list[_Signals]:
-        return [_Signals(*signals, self) for signals in self.signals]
+        return [_Signals(*signals, s.channels, self) for signals, s in zip(self.signals, self.used, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -167,7 +167,7 @@ def _equation_error_fits(problem: Problem, poles: int, lag: float, delays: Array
     """Parameters for each delay, the best fit first."""
     pole = np.exp(-1 / lag)
     outputs, inputs = [], []
-    for u, y, _ in problem.signals:
+    for u, y in problem.unloaded_signals:
         pair = np.array([u, y])
         if not integrates(problem.feedback[1]):
             pair = signal.lfilter([1, -1], [1, -np.exp(-1 / (4 * lag))], pair)

@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from vrft_agent.tuning.numerics.law import Law
+from vrft_agent.tuning.numerics.load_response import LoadResponse, load_precisions
 from vrft_agent.tuning.numerics.noise import WHITE, innovation_variance, noise_floor, whitener
 from vrft_agent.tuning.numerics.polynomials import DELAY, FREQUENCIES, delayed, filtered, integrates, on_circle
 from vrft_agent.tuning.response import regularised_fir
@@ -56,7 +57,7 @@ class Response:
     `resolution` is the standard error of a resonance's height with no prior, and `unresolved` how far one may
     stray between the grid's points or beyond the record. `draws` holds responses that the data allow, one a row.
     `whitener` makes the residual white, with this `variance`.
-    `reactive` says that the setpoint itself answers the noise.
+    `reactive` says that the setpoint itself answers the noise. `loads` is None where there are none.
     """
 
     value: Spectrum
@@ -68,6 +69,7 @@ class Response:
     whitener: Array
     reactive: bool
     variance: float
+    loads: LoadResponse | None = None
 
     def information(self, excitation: Array) -> Array:
         """On FREQUENCIES, what a further stretch with this excitation would tell, as a share of what the data do."""
@@ -93,6 +95,8 @@ class _Estimator:
         self.modes: list[Mode] = []
         self.transient_size = self.size = 1.0
         self.feedback: NoiseFeedback | None = None
+        self.load_precisions = load_precisions(stretches)
+        self.load_precision = self.load_precisions[-1]
         self._correct_excitation(None)
         self._whiten(_FIRST_WHITENER, [np.diff(stretch.y) for stretch in stretches])
 
@@ -118,7 +122,7 @@ class _Estimator:
     def regression(self) -> Regression:
         pieces = zip(self.stretches, self.free, strict=True)
         parts = [WhitenedStretch(stretch, self.scale, self.ringing, free, self.white) for stretch, free in pieces]
-        return Regression(parts, self.variance, self.transient_size)
+        return Regression(parts, self.variance, self.transient_size, self.load_precision)
 
     def priors(self, shapes: Sequence[Shape]) -> list[Gaussian]:
         longest, height = max(map(len, self.stretches)), _MODE_HEIGHT / np.sqrt(self.size)
@@ -133,11 +137,15 @@ class _Estimator:
         regression, priors, variance = self.regression(), self.priors(_SHAPES[:1]), self.variance
         found, correcting = regression.posterior(priors), any(self.onsets) or self.feedback is not None
         if count == 1 or (count and any(self.onsets)):
-            other = Regression(regression.parts, self.variance, _ALMOST_AT_REST / self.transient_size)
+            other = Regression(
+                regression.parts, self.variance, _ALMOST_AT_REST / self.transient_size, self.load_precision
+            )
             odds = (other_posterior := other.posterior(priors)).log_evidence - found.log_evidence
             if odds > (_REST_EVIDENCE if self.transient_size == 1 else -_REST_EVIDENCE):
                 regression, found, self.transient_size = other, other_posterior, _ALMOST_AT_REST / self.transient_size
         residuals, self.size = regression.residuals(found.mean), found.size
+        if len(self.load_precision):
+            self.load_precision = regression.likeliest_load_precision(self.load_precisions, found.mean)
         # The noise model comes from a draw, because the mean has swallowed part of the noise.
         drawn = regression.residuals(found.mean + found.root @ self.rng.standard_normal(len(found.mean)))
         self._whiten(whitener(drawn, self.floor), residuals)
@@ -207,13 +215,14 @@ def estimate_response(stretches: Sequence[Stretch], law: Law | None) -> Response
     return Response(
         value=value,
         error=np.linalg.norm(spread, axis=0),
-        resolution=resolution(excitations, variance, bandwidth),
+        resolution=resolution(regression.apart_from_loads(excitations), variance, bandwidth),
         unresolved=estimator.unresolved(found.mean),
         bandwidth=bandwidth,
         draws=value + estimator.rng.standard_normal((_DRAWS, len(spread))) @ spread,
         whitener=estimator.white,
         variance=variance,
         reactive=estimator.feedback is not None and estimator.feedback.in_setpoint,
+        loads=regression.load_response(found.mean) if len(estimator.load_precision) else None,
     )
 
 

@@ -9,18 +9,19 @@ which the code calls evidence.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, lru_cache
-from itertools import pairwise
 
 import numpy as np
 from scipy import fft, linalg
 
+from vrft_agent.tuning.numerics.knots import fill_responses, impulse, spaced
+from vrft_agent.tuning.numerics.linear import solve
+from vrft_agent.tuning.numerics.load_response import LoadResponse, likeliest, load_columns, load_effects
 from vrft_agent.tuning.numerics.noise import WHITE
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, add, delayed, filtered
 from vrft_agent.tuning.terms.data import Array, Spectrum
 from vrft_agent.tuning.terms.stretch import Stretch
 
-# The impulse response is linear between knots: every sample at first, then 6% apart, out to this many samples.
-_MEMORY, _KNOT_GROWTH = 2000, 0.06
+_KNOTS = spaced(0.06)
 # A prior's variance relative to one that just explains the static gain. Nothing smaller is allowed: this floor keeps
 # the estimate from being sure that there is nothing where the data are silent.
 _SIZES = np.geomspace(1, 3e3, 15)
@@ -69,25 +70,16 @@ class Shape:
 
 
 @cache
-def _knots() -> list[int]:
-    knots = [0]
-    while knots[-1] < _MEMORY:
-        knots.append(knots[-1] + max(1, round(_KNOT_GROWTH * knots[-1])))
-    return knots
-
-
-@cache
 def basis_functions() -> tuple[Array, Array, Spectrum]:
     """The knots, the impulse response of each (one a row), and its frequency response."""
-    hats = _hats(_knots(), _knots()[-1])
-    return np.array(_knots()[:-1], float), hats, spectra(hats)
+    hats = _hats(_KNOTS, _KNOTS[-1])
+    return np.array(_KNOTS[:-1], float), hats, spectra(hats)
 
 
 def impulse_of(weights: Array, ringing: Array) -> Array:
     """The impulse response with these weights for the knots, and then for each row of `ringing`."""
-    knots = _knots()
-    smooth, modes = np.split(weights, [len(knots) - 1])
-    return add(np.interp(np.arange(knots[-1]), knots, np.append(smooth, 0)), modes @ ringing)
+    smooth, modes = np.split(weights, [len(_KNOTS) - 1])
+    return add(impulse(_KNOTS, smooth), modes @ ringing)
 
 
 def _hats(knots: Sequence[int], samples: int) -> Array:
@@ -134,25 +126,11 @@ def convolved(rows: Array, x: Array, samples: int | None = None) -> Array:
     return np.ascontiguousarray(fft.irfft(fft.rfft(rows, size) * fft.rfft(x, size), size)[:, :samples])
 
 
-def _knot_responses(x: Array, out: Array) -> None:
-    """Fills each row of `out` with a knot's impulse response convolved with `x`.
-
-    A knot's response is three ramps, and the response to a ramp is a double sum.
-    """
-    knots = _knots()
-    ramp = np.concatenate([np.zeros(knots[-1] + 1), np.cumsum(np.cumsum(x))])
-    before = np.cumsum(x)
-    for row, (near, far) in zip(out, pairwise(knots), strict=True):
-        step = (ramp[knots[-1] - near :][: len(x)] - ramp[knots[-1] - far :][: len(x)]) / (far - near)
-        np.subtract(before, step, out=row)
-        before = step
-
-
 class WhitenedStretch:
     """y, the response `columns` to the excitation, and the possible initial states, all through the whitening filter.
 
     The columns are those of the knots, then of each row of `ringing`. They answer `scale` times the excitation a sample
-    late: the excitation may hold y itself, and a tap at lag 0 would learn just that.
+    late: the excitation may hold y itself, and a tap at lag 0 would learn just that. `load_columns` answer the loads.
     `free` is empty, or holds the responses to an opening step and jump. The jump may be there even from rest.
     """
 
@@ -161,27 +139,35 @@ class WhitenedStretch:
         self._excitation = scale * delayed(stretch.excitation, 1)[:-1]
         self._plain_state = np.vstack([free[:1], _state_regressors(stretch), free[1:]])
         self.state, excitation = convolved(self._plain_state, white), filtered(white, WHITE, self._excitation)
+        self._loads = stretch.channels
+        loads = load_columns(convolved(self._loads, white))
         knots = len(basis_functions()[0])
-        table = np.empty((knots + len(ringing) + 1, len(stretch)))
-        _knot_responses(excitation, table[:knots])
-        table[knots:-1], table[-1] = convolved(ringing, excitation, len(stretch)), filtered(white, WHITE, stretch.y)
-        self.columns, self.y = table[:-1], table[-1]
+        own = knots + len(ringing)
+        table = np.empty((own + 1 + len(loads), len(stretch)))
+        fill_responses(_KNOTS, excitation, table[:knots])
+        table[knots:own], table[own] = convolved(ringing, excitation, len(stretch)), filtered(white, WHITE, stretch.y)
+        table[own + 1 :] = loads
+        self.table, self.columns, self.load_columns = table, table[:own], table[own + 1 :]
         self.products, self.overlap = table @ table.T, self.state @ table.T
 
-    def plain_residual(self, weights: Array, initial: Array) -> Array:
+    def plain_residual(self, weights: Array, of_loads: Array, initial: Array) -> Array:
         answer = convolved(self._excitation[None], impulse_of(weights, self._ringing))[0]
-        return np.asarray(self._plain_y - answer - initial @ self._plain_state)
+        pushed = load_effects(self._loads, of_loads).sum(axis=0)
+        return np.asarray(self._plain_y - answer - pushed - initial @ self._plain_state)
 
 
 class Regression:
-    """Normal equations with each stretch's offset and state marginalised out.
+    """Normal equations with each stretch's offset and state, and the loads' responses, marginalised out.
 
-    `transient_size` is the expected size of an initial transient, relative to the range of y.
+    `transient_size` is the expected size of an initial transient, relative to the range of y. `load_precision` is the
+    prior on the loads' weights.
     """
 
-    def __init__(self, parts: Sequence[WhitenedStretch], variance: float, transient_size: float) -> None:
+    def __init__(
+        self, parts: Sequence[WhitenedStretch], variance: float, transient_size: float, load_precision: Array
+    ) -> None:
         self.parts, self.variance, self._absorbed, occam = parts, variance, [], 0.0
-        products = sum(part.products for part in parts)
+        products = np.sum([part.products for part in parts], axis=0)
         for part in parts:
             precision = (
                 variance / np.r_[np.full(len(part.state) - 1 - part.free, transient_size**2), np.ones(1 + part.free)]
@@ -190,32 +176,53 @@ class Regression:
             self._absorbed.append(np.linalg.solve(gram, part.overlap))
             products = products - part.overlap.T @ self._absorbed[-1]
             occam += np.linalg.slogdet(gram)[1] - np.log(precision).sum()
-        table = np.asarray(products) / variance
+        own = len(parts[0].columns) + 1
+        self._ridge, self._load_gram, self._load_cross = (
+            variance * load_precision,
+            products[own:, own:],
+            products[own:, :own],
+        )
+        self._by_loads = solve(self._load_gram + np.diag(self._ridge), self._load_cross)
+        table = (products[:own, :own] - self._load_cross.T @ self._by_loads) / variance
         self._gram, self._cross, self._baseline = table[:-1, :-1], table[-1, :-1], -(table[-1, -1] + occam) / 2
+
+    def load_response(self, weights: Array) -> LoadResponse:
+        return LoadResponse(self._by_loads @ np.append(-weights, 1), self._ridge)
+
+    def likeliest_load_precision(self, precisions: Array, weights: Array) -> Array:
+        pull = self._load_cross @ np.append(-weights, 1)
+        return likeliest(precisions, self._load_gram / self.variance, pull / self.variance)
+
+    def apart_from_loads(self, signals: list[Array]) -> list[Array]:
+        """Whitened signals, one for each stretch, less what a response to the loads could mimic of them."""
+        pairs = list(zip(self.parts, signals, strict=True))
+        gram = np.sum([part.products[len(part.columns) + 1 :, len(part.columns) + 1 :] for part in self.parts], axis=0)
+        weights = solve(gram + np.diag(self._ridge), np.sum([part.load_columns @ x for part, x in pairs], axis=0))
+        return [x - weights @ part.load_columns for part, x in pairs]
+
+    def _mix(self, weights: Array) -> Array:
+        """What turns a stretch's table into its residual, before the state is taken out."""
+        return np.concatenate([-weights, [1.0], -self.load_response(weights).weights])
 
     def residuals(self, weights: Array) -> list[Array]:
         """For each stretch."""
-        pairs = zip(self.parts, self._absorbed, strict=True)
-        return [part.plain_residual(weights, absorbed @ np.append(-weights, 1)) for part, absorbed in pairs]
+        pairs, mix = zip(self.parts, self._absorbed, strict=True), self._mix(weights)
+        return [part.plain_residual(weights, -mix[len(weights) + 1 :], absorbed @ mix) for part, absorbed in pairs]
 
     def innovations(self, weights: Array) -> Array:
         """The whitened residual of all stretches."""
-        pairs = zip(self.parts, self._absorbed, strict=True)
-        return np.concatenate(
-            [
-                part.y - weights @ part.columns - absorbed @ np.append(-weights, 1) @ part.state
-                for part, absorbed in pairs
-            ]
-        )
+        pairs, mix = zip(self.parts, self._absorbed, strict=True), self._mix(weights)
+        return np.concatenate([mix @ part.table - absorbed @ mix @ part.state for part, absorbed in pairs])
 
     def jumps(self, weights: Array) -> list[float]:
         """For each stretch, how much it holds of the response to an opening jump."""
         pairs = zip(self.parts, self._absorbed, strict=True)
-        return [float(absorbed[-1] @ np.r_[-weights, 1]) * part.free for part, absorbed in pairs]
+        return [float(absorbed[-1] @ self._mix(weights)) * part.free for part, absorbed in pairs]
 
     def leverage(self, root: Array) -> Array:
         """For each sample, the share of its fitted value that comes from itself."""
-        return np.concatenate([np.sum((root.T @ part.columns) ** 2, axis=0) / self.variance for part in self.parts])
+        mix = np.hstack([root.T, np.zeros((len(root), 1)), -(self._by_loads[:, :-1] @ root).T])
+        return np.concatenate([np.sum((mix @ part.table) ** 2, axis=0) / self.variance for part in self.parts])
 
     def posterior(self, priors: Sequence[Gaussian]) -> Gaussian:
         """The average over priors and their sizes, by marginal likelihood; its covariance holds their disagreement."""

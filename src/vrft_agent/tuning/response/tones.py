@@ -46,8 +46,9 @@ def without_tones(stretch: Stretch) -> Stretch:
         if np.linalg.norm(sizes - sizes.mean(axis=0), axis=1).max() > _STEADY * np.linalg.norm(sizes.mean(axis=0)):
             break
         slopes = unexplained(np.diff(waves))
-        u, y = (x - solve(slopes @ slopes.T, slopes @ np.diff(x)) @ waves for x in (stretch.u, stretch.y))
-        stretch = replace(stretch, u=u, y=y, at_rest=False)
+        signals = np.vstack([stretch.u, stretch.y, stretch.channels])
+        signals -= solve(slopes @ slopes.T, slopes @ np.diff(signals).T).T @ waves
+        stretch = replace(stretch, u=signals[0], y=signals[1], loads=signals[2:], at_rest=False)
     return stretch
 
 

@@ -19,7 +19,8 @@ class Stretch:
 
     In open loop it is u. In closed loop it is the virtual setpoint y + u / C0: the one for which C0, acting on the
     error alone, would have sent u. `output` is the output as logged, where `u` is less or other than that. `regime`
-    numbers what set the output in each row, where that was not always C0, which is 0.
+    numbers what set the output in each row, where that was not always C0, which is 0. `loads` holds other
+    signals that act on the loop, one a row.
     """
 
     excitation: Array
@@ -30,9 +31,20 @@ class Stretch:
     output: Array | None = None
     regime: Array | None = None
     step: int = 1
+    loads: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
+
+    @property
+    def rows(self) -> slice:
+        """Of the log."""
+        return slice(self.start, self.start + self.step * len(self), self.step)
+
+    @property
+    def channels(self) -> Array:
+        """The loads as deviations from their first sample. There may be none."""
+        return np.empty((0, len(self))) if self.loads is None else self.loads - self.loads[:, :1]
 
     @property
     def logged_u(self) -> Array:
@@ -48,7 +60,7 @@ class Stretch:
 
     def part(self, start: int, stop: int) -> "Stretch":
         def cut(x: Array) -> Array:
-            return x[start:stop]
+            return x[..., start:stop]
 
         return replace(self._each(cut, cut), start=self.start + start * self.step, at_rest=self.at_rest and not start)
 
@@ -57,8 +69,11 @@ class Stretch:
         if factor == 1:
             return self
         whole = len(self) // factor * factor
-        means = self._each(lambda x: x[:whole].reshape(-1, factor).mean(axis=1), lambda x: x[:whole:factor])
-        return replace(means, at_rest=False, step=self.step * factor)
+
+        def means(x: Array) -> Array:
+            return np.asarray(x[..., :whole].reshape(*x.shape[:-1], -1, factor).mean(axis=-1))
+
+        return replace(self._each(means, lambda x: x[:whole:factor]), step=self.step * factor)
 
     def centred(self) -> "Stretch":
         """As deviations from the first sample, so that filters can start from rest."""
@@ -76,6 +91,7 @@ class Stretch:
             y=signal(self.y),
             output=None if self.output is None else signal(self.output),
             regime=None if self.regime is None else label(self.regime),
+            loads=None if self.loads is None else signal(self.loads),
         )
 
 

@@ -1,0 +1,1 @@
+"""What else pushes the loop: measured loads, steps that nothing measured, and the step with which a log begins."""

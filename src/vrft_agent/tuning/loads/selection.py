@@ -1,0 +1,129 @@
+"""Which of the other signals are loads, by forward selection in an ARX model of y (Granger causality).
+
+A signal that follows the loop is no load: it would explain y away. It gives itself away because the loop's own moves
+and noise show up in it later.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from vrft_agent.tuning.numerics.linear import solve
+from vrft_agent.tuning.numerics.noise import noise_floor, past_averages
+from vrft_agent.tuning.screening import sensor_faults
+from vrft_agent.tuning.screening.rows import finite
+from vrft_agent.tuning.screening.screen import Screened
+from vrft_agent.tuning.terms.controller import Pid
+from vrft_agent.tuning.terms.data import Array
+from vrft_agent.tuning.terms.load import Load
+from vrft_agent.tuning.terms.stretch import MIN_STRETCH, Stretch
+
+# Each load costs the estimates time and freedom.
+_MAX_LOADS = 4
+# A signal's past is its means between these lags, which serves every time scale. None passes this share of the rows.
+_LAGS, _REACH = np.array([1, 2, 3, 5, 8, 13, 21, 34, 55, 90, 145, 235, 380]), 1 / 12
+# Rows are averaged down toward this number, while the integral time keeps this many.
+_ENOUGH_ROWS, _ROWS_PER_INTEGRAL_TIME = 3000, 12
+# How rarely chance may pass for cause: for a load, of which there are many candidates, and for following the loop.
+_ACTS, _FOLLOWS = 1e-6, 1e-4
+
+
+def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> tuple[Screened, list[Load]]:
+    """The data with those that act on the loop, and an answer for each candidate: the used ones first, in order."""
+    if not candidates:
+        return screened, []
+    table = _Table(screened.stretches, _factor(screened))
+    signals = {name: table.sampled(_cleaned(values)) for name, values in candidates.items()}
+    left = {name: Load(name, False, "no_effect") for name in candidates}
+    moving = [name for name, parts in signals.items() if any(map(np.ptp, parts))]
+    for name in moving:
+        if table.is_followed_by(signals[name]):
+            left[name] = Load(name, False, "follows_loop")
+    free, used = [name for name in moving if left[name].rejection == "no_effect"], list[str]()
+    while free and len(used) < _MAX_LOADS:
+        model = _Model(np.vstack([table.of_loop, *(table.past(signals[name]) for name in used)]), table.y, table.floor)
+        gains = {name: model.gain_from(table.past(signals[name])) for name in free}
+        best = max(free, key=gains.__getitem__)
+        if special.chdtrc(len(table.lags) - 1, gains[best] * len(table.y)) > _ACTS:
+            break
+        used.append(free.pop(free.index(best)))
+        del left[best]
+    channels = np.array([_cleaned(candidates[name]) for name in used])
+    loaded = [replace(s, loads=channels[:, s.rows]) for s in screened.stretches] if used else screened.stretches
+    return replace(screened, stretches=loaded), [*(Load(name, True) for name in used), *left.values()]
+
+
+def _cleaned(values: Array) -> Array:
+    values = finite(values)
+    return sensor_faults.held(np.where(sensor_faults.sentinels(values) | sensor_faults.spikes(values), np.nan, values))
+
+
+def _factor(screened: Screened) -> int:
+    lengths, nominal = list(map(len, screened.stretches)), screened.nominal_controller
+    slowness = nominal.ti / screened.rate.sample_time / _ROWS_PER_INTEGRAL_TIME if isinstance(nominal, Pid) else np.inf
+    return max(int(min(sum(lengths) / _ENOUGH_ROWS, slowness, max(lengths) / MIN_STRETCH)), 1)
+
+
+class _Model:
+    """Least squares of `target` on `causes`, to which further causes can be offered."""
+
+    def __init__(self, causes: Array, target: Array, floor: float = 0.0) -> None:
+        self._causes, self._gram, self._floor = causes, causes @ causes.T, floor
+        self.residual = self.unexplained(target)
+
+    def unexplained(self, x: Array) -> Array:
+        return np.asarray(x - solve(self._gram, self._causes @ x.T).T @ self._causes)
+
+    def gain_from(self, causes: Array) -> float:
+        """The logarithm of the factor by which they cut the residual's variance: Geweke's measure of causality."""
+        fresh = self.unexplained(causes)
+        pull, energy = fresh @ self.residual, self.residual @ self.residual + len(self.residual) * self._floor**2
+        return float(-np.log(max(1 - pull @ solve(fresh @ fresh.T, pull) / energy, np.finfo(float).eps)))
+
+    def chance_of(self, causes: Array) -> float:
+        """That they are no causes, by a score test with White's variance, which a few coincidences cannot pass."""
+        scores = self.unexplained(causes) * self.residual
+        total = scores.sum(axis=1)
+        return float(special.chdtrc(len(total), total @ solve(scores @ scores.T, total)))
+
+
+class _Table:
+    """The stretches side by side, as means of `factor` rows. Signals are given as one part for each."""
+
+    def __init__(self, stretches: Sequence[Stretch], factor: int) -> None:
+        self._stretches, self._factor = [s for s in stretches if len(s) >= factor * MIN_STRETCH], factor
+        coarse = [stretch.decimated(factor) for stretch in self._stretches]
+        self.lags = _LAGS[max(_REACH * sum(map(len, coarse)), _LAGS[2]) >= _LAGS].tolist()
+        self.y, self.floor = _joined([s.y for s in coarse]), noise_floor(coarse)
+        self._of_excitation = self.past([s.excitation for s in coarse])
+        self.of_loop = np.vstack([self._of_excitation, self.past([s.y for s in coarse])])
+
+    def sampled(self, values: Array) -> list[Array]:
+        parts = (values[s.rows][: len(s) // self._factor * self._factor] for s in self._stretches)
+        return [part.reshape(-1, self._factor).mean(axis=1) for part in parts]
+
+    def past(self, parts: Sequence[Array]) -> Array:
+        return _joined([past_averages(x - x[0], self.lags) for x in parts])
+
+    @cached_property
+    def _alone(self) -> _Model:
+        return _Model(self.of_loop, self.y, self.floor)
+
+    def is_followed_by(self, parts: Sequence[Array]) -> bool:
+        """It answers the excitation, or the loop tells more of its future than it does of the loop's.
+
+        The second is a comparison because y also tells a little about a real load whose sensor is noisy.
+        """
+        past = self.past(parts)
+        own = _Model(past, _joined(parts))
+        if own.chance_of(self._of_excitation) < _FOLLOWS:
+            return True
+        return own.chance_of(self.of_loop) < _FOLLOWS and own.gain_from(self.of_loop) > self._alone.gain_from(past)
+
+
+def _joined(parts: Sequence[Array]) -> Array:
+    """Each about its own mean."""
+    return np.concatenate([part - part.mean(axis=-1, keepdims=True) for part in parts], axis=-1)
