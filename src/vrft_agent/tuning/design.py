@@ -11,7 +11,8 @@ from vrft_agent.tuning.choice import prediction, process, reference
 from vrft_agent.tuning.choice.decision import Decision, decide_automatically, decide_by_reference
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis import misfit
-from vrft_agent.tuning.diagnosis.study import Study, investigate, require_usable
+from vrft_agent.tuning.diagnosis.look import Study
+from vrft_agent.tuning.diagnosis.study import investigate, require_usable
 from vrft_agent.tuning.diagnosis.swing import swing_first
 from vrft_agent.tuning.diagnosis.valve import backlash_note, sticking_refusal
 from vrft_agent.tuning.experiment.plan import first_test_is_due, plan_test
@@ -25,6 +26,7 @@ from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.screening.screen import Screened, screen
 from vrft_agent.tuning.terms.controller import Controller, Holdable, TransferFunction
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.load import LoadStep
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.valve import Valve
@@ -97,7 +99,7 @@ def _study(data: LoopData, screened: Screened, settings: Settings, candidates: S
     try:
         return investigate(screened, settings, candidates)
     except Refusal as refusal:
-        if screened.time_saturated and refusal.reason.code in ("plant_changed", "poor_fit", "unexplained_upset"):
+        if screened.time_saturated and refusal.reason.code in ("plant_changed", "poor_fit", "unlogged_load"):
             with suppress(Refusal):
                 inside = screen(data, settings, without_limits=True)
                 require_usable(inside, settings)
@@ -157,7 +159,13 @@ def _with_findings(verdict: Verdict, study: Study) -> Verdict:
         verdict = replace(verdict, estimate=as_estimate(study.fits[0]))
     reasons, masks = (*study.notes, *verdict.reasons), (*study.masks, *verdict.masks)
     gain_curve = study.nonlinearity.curve() if study.nonlinearity else None
-    return replace(verdict, reasons=reasons, masks=masks, gain_curve=gain_curve)
+    return replace(
+        verdict,
+        reasons=reasons,
+        masks=masks,
+        gain_curve=gain_curve,
+        load_steps=tuple(LoadStep(s.row, s.size) for s in study.upsets.steps),
+    )
 
 
 def _requirements(study: Study, screened: Screened, settings: Settings, holdable: Holdable | None) -> Requirements:

@@ -2,12 +2,13 @@
 
 A valve's characteristic acts on the output before the dynamics: a Hammerstein model. A vessel's shape or a titration
 curve acts on the measurement after them: a Wiener model. Either way the logarithm of the slope is a Legendre series in
-the signal: of first order for an equal-percentage valve, and of up to fourth for a hump or a kink. It is fitted by
-Gauss-Newton, and its significance is judged with a Newey-West variance.
+the signal: of first order for an equal-percentage valve, and of up to fourth for a hump. A split range has
+two slopes instead, which meet at a kink. Each is fitted by Gauss-Newton, and its significance is judged with a Newey-West variance.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import integrate, ndimage
@@ -39,17 +40,20 @@ _RATHER_Y = 1.2
 _ADDED = 0.01
 # From this factor on, one tuning is so slow at the low end that a schedule pays.
 _SCHEDULE = 2.0
-_ITERATIONS, _LARGEST_STEP, _CONVERGED = 8, 0.5, 0.01
+_ITERATIONS, _LARGEST_STEP, _CONVERGED = 8, 0.7, 0.02
 # The curve is tabulated over the range, taken as -1 to 1. Beyond it goes on straight.
 _GRID = np.linspace(-1, 1, 41)
 _TERMS = np.polynomial.legendre.legvander(_GRID, 4).T[1:]
+# A kink is sought at every other point of the grid, away from its ends.
+_KINKS = np.sign(_GRID - _GRID[2:-2:2, None]) / 2
+_KINKS -= _KINKS.mean(axis=1, keepdims=True)
 # The noise feeds back differently at each gain, so rows are told apart in this many bands of the range.
 _BANDS = 3
 
 
 @dataclass(frozen=True, eq=False)
 class StaticNonlinearity:
-    """A curve of `signal` whose slope is `exp(terms @ _TERMS)` from `low` to `high`. Seen through it, G is linear.
+    """A curve of `signal` whose slope is `exp(log_slope)`, on _GRID, from `low` to `high`. Seen through it, G is linear.
 
     `strength` is the curve's size in standard errors, and `gain_error` the relative error of the highest gain.
     """
@@ -57,13 +61,13 @@ class StaticNonlinearity:
     signal: Signal
     low: float
     high: float
-    terms: Array
+    log_slope: Array
     strength: float = 0.0
     gain_error: float = 0.0
 
     @property
     def _slope(self) -> Array:
-        return np.asarray(np.exp(self.terms @ _TERMS))
+        return np.asarray(np.exp(self.log_slope))
 
     @property
     def gain(self) -> Array:
@@ -90,10 +94,10 @@ class StaticNonlinearity:
         stretch = stretch.regrouped(100 * (1 + band.astype(float)))
         return with_input(stretch, mapped, law) if self.signal == "u" else with_measurement(stretch, mapped, law)
 
-    def slopes(self, fit: Fit, stretches: list[Stretch]) -> Array:
-        """The derivative of the fit's weighted residual by each term."""
+    def slopes(self, fit: Fit, stretches: list[Stretch], shapes: Array) -> Array:
+        """The derivative of the fit's weighted residual as each of `shapes` is added to `log_slope`."""
         columns = []
-        for term in _TERMS:
+        for term in shapes:
             parts = []
             for stretch, noise in zip(stretches, fit.residual.noise, strict=True):
                 # The measurement's own noise must not choose its curve.
@@ -132,15 +136,18 @@ def find_nonlinearity(fit: Fit, bandwidth: float) -> StaticNonlinearity | None:
     for signal in ("u", "y"):
         low, high = _operating_range([_values(s, signal) for s in stretches], bandwidth)
         if low < high:
-            nonlinearity = StaticNonlinearity(signal, low, high, np.zeros(len(_TERMS)))
-            step, covariance = _significant(*_step(fit, _free_slopes(fit, nonlinearity, stretches)))
+            nonlinearity = StaticNonlinearity(signal, low, high, np.zeros(len(_GRID)))
+            step, covariance = _significant(*_step(fit, _free_slopes(fit, nonlinearity, stretches, _TERMS)))
             strength = float(np.sqrt(step @ solve(covariance, step)))
-            nonlinearity = replace(nonlinearity, terms=_padded(step), strength=strength)
+            nonlinearity = replace(nonlinearity, log_slope=step @ _TERMS[: len(step)], strength=strength)
             hints.append((strength / (_RATHER_Y if signal == "y" else 1), nonlinearity))
     hint = max(hints, key=lambda pair: pair[0])[1] if hints else None
     if hint is None or not hint.strength > _HINTS or hint.gain.min() * _MATTERS > 1:
         return None
-    found = _refined(replace(hint, terms=0 * hint.terms), fit, stretches, bandwidth)
+    flat = replace(hint, log_slope=0 * _GRID)
+    families = (_smooth, _kinked) if hint.signal == "u" else (_smooth,)
+    tried = filter(None, (_refined(flat, family, fit, bandwidth) for family in families))
+    found = min(tried, key=lambda pair: pair[0], default=(0.0, None))[1]
     return found if found and found.gain.min() * _MATTERS <= 1 else None
 
 
@@ -152,19 +159,44 @@ def _operating_range(parts: list[Array], bandwidth: float) -> tuple[float, float
     return float(low), float(high)
 
 
+class _Curve(NamedTuple):
+    """The best of a family to first order, `terms @ shapes`, and what it does to the weighted residual."""
+
+    shapes: Array
+    terms: Array
+    covariance: Array
+    effect: Array
+
+
+def _smooth(fit: Fit, now: StaticNonlinearity, stretches: list[Stretch]) -> _Curve:
+    slopes = _free_slopes(fit, now, stretches, _TERMS)
+    step, covariance = _step(fit, slopes)
+    terms, covariance = _significant(solve(_TERMS @ _TERMS.T, _TERMS @ now.log_slope) + step, covariance)
+    return _Curve(_TERMS[: len(terms)], terms, covariance, terms @ slopes[: len(terms)])
+
+
+def _kinked(fit: Fit, now: StaticNonlinearity, stretches: list[Stretch]) -> _Curve:
+    slopes = _free_slopes(fit, now, stretches, np.vstack([_KINKS, now.log_slope]))
+    overlaps, energies = slopes[:-1] @ (slopes[-1] - fit.residual.weighted), np.sum(slopes[:-1] ** 2, axis=1)
+    best = int(np.nanargmax(np.nan_to_num(overlaps**2 / energies)))
+    jump, variance = overlaps[best] / energies[best], fit.variance / energies[best]
+    return _Curve(_KINKS[best : best + 1], np.array([jump]), np.array([[variance]]), jump * slopes[best])
+
+
 def _refined(
-    nonlinearity: StaticNonlinearity, start: Fit, stretches: list[Stretch], bandwidth: float
-) -> StaticNonlinearity | None:
-    """Gauss-Newton on the curve, with the plant and the noise model fitted again after each step."""
-    fit = start
+    nonlinearity: StaticNonlinearity,
+    family: Callable[[Fit, StaticNonlinearity, list[Stretch]], _Curve],
+    fit: Fit,
+    bandwidth: float,
+) -> tuple[float, StaticNonlinearity] | None:
+    """Gauss-Newton on the curve, with the plant and the noise model fitted again after each step. The misfit leads."""
+    stretches = fit.problem.used
     for _ in range(_ITERATIONS):
-        slopes = _free_slopes(fit, nonlinearity, stretches)
-        step, covariance = _step(fit, slopes)
-        terms, covariance = _significant(nonlinearity.terms + step, covariance)
-        inflation = _variance_inflation(fit, _padded(terms) @ slopes, bandwidth)
-        step = _padded(terms) - nonlinearity.terms
+        curve = family(fit, nonlinearity, stretches)
+        inflation = _variance_inflation(fit, curve.effect, bandwidth)
+        step = curve.terms @ curve.shapes - nonlinearity.log_slope
         limited = step * min(1, _LARGEST_STEP / np.abs(step).max())
-        nonlinearity = replace(nonlinearity, terms=nonlinearity.terms + limited)
+        nonlinearity = replace(nonlinearity, log_slope=nonlinearity.log_slope + limited)
         problem = replace(fit.problem, stretches=[nonlinearity.linearised(s, None, highest=False) for s in stretches])
         moved = refit(problem, fit, 3)
         if moved is None:
@@ -176,10 +208,10 @@ def _refined(
         # Only a minimum has standard errors. On noise alone, a curve may run off toward a measurement that is flat.
         if not nonlinearity.strength > _SIGNIFICANT:
             return None
-    if not terms @ solve(covariance, terms) > _SIGNIFICANT**2 * inflation:
+    if not curve.terms @ solve(curve.covariance, curve.terms) > _SIGNIFICANT**2 * inflation:
         return None
-    at_highest = _TERMS[: len(terms), nonlinearity.gain.argmax()]
-    return replace(nonlinearity, gain_error=float(np.sqrt(at_highest @ covariance @ at_highest)))
+    at_highest = curve.shapes[:, nonlinearity.gain.argmax()]
+    return fit.misfit, replace(nonlinearity, gain_error=float(np.sqrt(at_highest @ curve.covariance @ at_highest)))
 
 
 def _significant(terms: Array, covariance: Array) -> tuple[Array, Array]:
@@ -191,10 +223,6 @@ def _significant(terms: Array, covariance: Array) -> tuple[Array, Array]:
             covariance[:-1, :-1] - np.outer(follow, covariance[-1, :-1]),
         )
     return terms, covariance
-
-
-def _padded(terms: Array) -> Array:
-    return np.pad(terms, (0, len(_TERMS) - len(terms)))
 
 
 def _step(fit: Fit, slopes: Array) -> tuple[Array, Array]:
@@ -210,9 +238,9 @@ def _variance_inflation(fit: Fit, effect: Array, bandwidth: float) -> float:
     return max(1.0, float(sums @ sums / rows / (effect @ effect * fit.variance)))
 
 
-def _free_slopes(fit: Fit, nonlinearity: StaticNonlinearity, stretches: list[Stretch]) -> Array:
-    """The derivative of the residual by each term, while the plant is free to follow."""
-    slopes, jacobian = nonlinearity.slopes(fit, stretches), fit.residual.jacobian
+def _free_slopes(fit: Fit, nonlinearity: StaticNonlinearity, stretches: list[Stretch], shapes: Array) -> Array:
+    """The derivative of the residual by each of `shapes`, while the plant is free to follow."""
+    slopes, jacobian = nonlinearity.slopes(fit, stretches, shapes), fit.residual.jacobian
     # Feedforward never quite cancels its load. Unless that is free too, a curve would explain what is left of it.
     added = [replace(s, u=s.logged_u - s.u - (s.logged_u[0] - s.u[0]), y=0 * s.y) for s in stretches]
     if any(np.ptp(part.u) > _ADDED * np.ptp(s.u) for part, s in zip(added, stretches, strict=True)):

@@ -1,13 +1,13 @@
 """What a fit leaves unexplained, and whether that speaks against tuning from it."""
 
 import numpy as np
-from scipy import ndimage
 
 from vrft_agent.tuning.diagnosis.late_ringing import onset
 from vrft_agent.tuning.fitting.ctls import Fit, Plant
 from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
+from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.terms.data import LoopData
@@ -16,9 +16,7 @@ from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Reason
 from vrft_agent.tuning.terms.wording import duration_text, number_text
 
-# The excitation made a lone move if it travelled less than this many times its range. That move is clean if no upset,
-# averaged over this many samples, reaches both this share of it and this many times the usual misfit.
-_LONE_MOVE, _UPSET_SAMPLES, _UPSET_SHARE, _UPSET_RARITY = 1.5, 9, 0.15, 7.0
+_LISTED = 4
 # The two estimates may differ by the radius of the robustness band and this much more.
 _DISAGREEMENT = 0.25
 _UNSTABLE_ERRORS = 3.0
@@ -51,24 +49,18 @@ def swinging(data: LoopData, settings: Settings) -> Refusal | None:
     )
 
 
-def spoiled_lone_move(fit: Fit) -> Refusal | None:
-    """Only a second move can tell a load from a valve that stuck, so a lone one must need no such excuse."""
-    excitations = [stretch.excitation for stretch in fit.problem.stretches]
-    if sum(np.abs(np.diff(excitation)).sum() for excitation in excitations) > _LONE_MOVE * max(
-        map(np.ptp, excitations)
-    ):
+def disagreeing_moves(upsets: Upsets, sample_time: float) -> Refusal | None:
+    if not upsets.disagreeing:
         return None
-    misfit = np.abs(ndimage.uniform_filter1d(np.concatenate(fit.residual.noise), _UPSET_SAMPLES))
-    moved = max(np.ptp(s.y if fit.problem.controller is None else s.excitation) for s in fit.problem.stretches)
-    if misfit.max() > max(_UPSET_SHARE * moved, _UPSET_RARITY * np.median(misfit)):
-        return Refusal(
-            "unexplained_upset",
-            f"The data hold one move, and the measurement strays from what the output explains by "
-            f"{misfit.max() / moved:.0%} of it. That is a sticking valve or a load upset, and one move cannot tell "
-            "which. Have the valve checked, or step back and forth and log again.",
-            progress=0.5,
-        )
-    return None
+    times = ", ".join(duration_text(max(row, 0) * sample_time) for row in upsets.disagreeing[:_LISTED])
+    return Refusal(
+        "unlogged_load",
+        f"The loop did not answer all of its moves alike: see those near {times} into the data. A load that is not "
+        "logged may change together with the setpoint, such as the feed rate at a change of grade, and its effect "
+        "would pass for the plant's. Add that signal to the log or to [signals], or step the setpoint while nothing "
+        "else changes. If there is no such load, have the valve checked.",
+        progress=0.5,
+    )
 
 
 def those_that_agree(fits: list[Fit], certifier: Certifier) -> list[Fit]:

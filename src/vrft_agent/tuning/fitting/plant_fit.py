@@ -79,15 +79,15 @@ def fit_plant(problem: Problem) -> list[Fit]:
     fits = [fit for fit in scouted if fit is not None]
     if not fits:
         return []
-    problem = _reweighted(min(fits, key=_score))
+    problem = _reweighted(min(fits, key=score))
     grown: list[Fit] = []
     for order in (Order(*pair) for pair in _ORDERS):
         starts = [(order, fit.parameters) for fit in fits if fit.model == order]
         starts += [start for fit in grown for start in _extensions(fit) if start[0] == order]
         if (fit := _best(_started(problem, starts))) is not None:
             grown.append(fit)
-    problem = _reweighted(min(grown or fits, key=_score))
-    return sorted(filter(None, (refit(problem, fit) for fit in sorted(grown or fits, key=_score)[:4])), key=_score)
+    problem = _reweighted(min(grown or fits, key=score))
+    return sorted(filter(None, (refit(problem, fit) for fit in sorted(grown or fits, key=score)[:4])), key=score)
 
 
 def with_alternatives(fits: list[Fit]) -> list[Fit]:
@@ -140,7 +140,8 @@ def _best(starts: list[Fit]) -> Fit | None:
     return best and improved(best, _lower(best.parameters), 2 * _SCOUTING_ITERATIONS, _SCOUTING_GAIN)
 
 
-def _score(fit: Fit) -> float:
+def score(fit: Fit) -> float:
+    """The information criterion: lower is better."""
     states = (len(fit.plant.den) - 1) * len(fit.problem.signals)
     return fit.misfit + _PARAMETER_PENALTY * len(fit.parameters) + states
 

@@ -58,3 +58,8 @@ def innovation_variance(innovations: Array, leverage: Array, floor: float) -> fl
     """
     weighted = float(leverage @ innovations**2 / leverage.sum()) if leverage.any() else 0.0
     return max(float(np.mean(innovations**2)), weighted) + floor**2
+
+
+def spread(values: Array) -> float:
+    """A standard deviation that passes over rare large values."""
+    return float(1.48 * np.median(np.abs(values - np.median(values))) or np.std(values))

@@ -71,7 +71,7 @@ class Stretch:
         whole = len(self) // factor * factor
 
         def means(x: Array) -> Array:
-            return np.asarray(x[..., :whole].reshape(*x.shape[:-1], -1, factor).mean(axis=-1))
+            return np.asarray(x[..., :whole].reshape(*x.shape[:-1], whole // factor, factor).mean(axis=-1))
 
         return replace(self._each(means, lambda x: x[:whole:factor]), step=self.step * factor)
 

@@ -38,6 +38,7 @@ ReasonCode = Literal[
     "timing_uncertain",
     "loads_used",
     "load_steps",
+    "starts_at_step",
     # keep
     "already_good",
     "gain_uncertain",
