@@ -19,14 +19,15 @@ from vrft_agent.tuning.experiment.plan import first_test_is_due, plan_test
 from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import as_estimate
 from vrft_agent.tuning.health.figures import MIN_SHARE
-from vrft_agent.tuning.loads.selection import select_loads
+from vrft_agent.tuning.loads import findings
+from vrft_agent.tuning.loads.selection import select_loads, with_loads
 from vrft_agent.tuning.numerics.polynomials import delayed
 from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.screening.screen import Screened, screen
 from vrft_agent.tuning.terms.controller import Controller, Holdable, TransferFunction
 from vrft_agent.tuning.terms.data import LoopData
-from vrft_agent.tuning.terms.load import LoadStep
+from vrft_agent.tuning.terms.load import Load
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.valve import Valve
@@ -51,16 +52,16 @@ def design_for_plc(
         raise InputError('A second log and estimator = "iv" go together; give both or neither.')
     with np.errstate(all="ignore"):
         screened, valve = screen(data, settings), inspect_valve(data)
-    verdict, needs = _opening(screened, valve, settings), None
+    unexamined = tuple(Load(name, False, "not_examined") for name in data.loads)
+    verdict, needs = replace(_opening(screened, valve, settings), loads=unexamined), None
     try:
         with _guarded():
             with _unless_sticking(valve):
                 require_usable(screened, settings)
                 found = _for_given_reference(screened, second, settings)
                 verdict = replace(verdict, estimate=found.estimate if found else None)
-            screened, loads = select_loads(screened, data.loads)
-            verdict = replace(verdict, loads=tuple(loads))
-            study = _study(data, screened, settings)
+            verdict = replace(verdict, loads=tuple(select_loads(screened, data.loads)))
+            study = _study(data, screened, verdict.loads, settings)
             verdict = _with_findings(verdict, study)
             needs = _requirements(study, screened, settings, holdable)
             decision = _decide(data, study, needs, found, settings)
@@ -78,7 +79,7 @@ def check(data: LoopData, settings: Settings, candidates: Sequence[Controller]) 
             screened = screen(data, settings)
             with _unless_sticking(inspect_valve(data)):
                 require_usable(screened, settings)
-            study = _study(data, screened, settings, candidates)
+            study = _study(data, screened, select_loads(screened, data.loads), settings, candidates)
             return [study.certifier.certify(study.rate.law(candidate)) for candidate in candidates]
     except Refusal as refusal:
         return [Certificate(False, (refusal.reason,)) for _ in candidates]
@@ -94,16 +95,18 @@ def _unless_sticking(valve: Valve | None) -> Iterator[None]:
         raise refusal
 
 
-def _study(data: LoopData, screened: Screened, settings: Settings, candidates: Sequence[Controller] = ()) -> Study:
+def _study(
+    data: LoopData, screened: Screened, loads: Sequence[Load], settings: Settings, candidates: Sequence[Controller] = ()
+) -> Study:
     """An actuator at its end stop may be another plant, so where no one plant fits, those rows are left out."""
     try:
-        return investigate(screened, settings, candidates)
+        return investigate(with_loads(screened, data.loads, loads), settings, candidates)
     except Refusal as refusal:
         if screened.time_saturated and refusal.reason.code in ("plant_changed", "poor_fit", "unlogged_load"):
             with suppress(Refusal):
                 inside = screen(data, settings, without_limits=True)
                 require_usable(inside, settings)
-                study = investigate(inside, settings, candidates)
+                study = investigate(with_loads(inside, data.loads, loads), settings, candidates)
                 return replace(study, masks=(*study.masks, *(m for m in inside.masks if m not in screened.masks)))
         raise
 
@@ -157,14 +160,15 @@ def _for_given_reference(screened: Screened, second: LoopData | None, settings: 
 def _with_findings(verdict: Verdict, study: Study) -> Verdict:
     if verdict.route == "auto":
         verdict = replace(verdict, estimate=as_estimate(study.fits[0]))
-    reasons, masks = (*study.notes, *verdict.reasons), (*study.masks, *verdict.masks)
-    gain_curve = study.nonlinearity.curve() if study.nonlinearity else None
+    loads = findings.described(verdict.loads, study.fits[0], study.bandwidth, study.rate.period)
+    steps = findings.load_steps(study.upsets, study.fits[0])
     return replace(
         verdict,
-        reasons=reasons,
-        masks=masks,
-        gain_curve=gain_curve,
-        load_steps=tuple(LoadStep(s.row, s.size) for s in study.upsets.steps),
+        reasons=(*study.notes, *findings.notes(loads, steps), *verdict.reasons),
+        masks=(*study.masks, *verdict.masks),
+        gain_curve=study.nonlinearity.curve() if study.nonlinearity else None,
+        loads=loads,
+        load_steps=steps,
     )
 
 

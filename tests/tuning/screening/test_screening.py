@@ -121,8 +121,8 @@ def reactive():
         (lambda: log(stiction=0.12), "sticking_valve"),
         (reactive, "reactive_setpoint"),
         (
-            lambda: plants.run_loop(PLANT, SLUGGISH, 1.0 * (ROWS > 600), noise(size=0.005), load=0.2 * (ROWS > 900)),
-            "unexplained_upset",
+            lambda: plants.run_loop(PLANT, SLUGGISH, 1.0 * (ROWS > 600), noise(size=0.005), load=0.4 * (ROWS > 602)),
+            "unlogged_load",
         ),
         (lambda: replace(log(), u=noise(9)), "controller_mismatch"),
     ],

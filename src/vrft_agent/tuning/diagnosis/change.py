@@ -4,12 +4,14 @@ A score test, at each of some points in time, for a step in the plant's gain and
 the response at crossover in any direction.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from vrft_agent.tuning.fitting.ctls import Fit
 from vrft_agent.tuning.fitting.plant_fit import gain_direction
+from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.terms.data import Array
 
@@ -51,6 +53,11 @@ def find_change(fit: Fit, bandwidth: float) -> Change | None:
     best = max(found, key=lambda change: change.strength)
     plausible = [change.row for change in found if change.strength >= _PLAUSIBLE * best.strength]
     return Change(min(plausible), max(plausible), best.size, best.strength)
+
+
+def missed_since(upsets: Upsets) -> Change | None:
+    """A change that is too large for a test of first order shows as a fit that misses just the latest moves."""
+    return None if upsets.since is None else Change(upsets.since, upsets.since, math.inf, 0.0)
 
 
 def _step_between(whole: Array, late: Array, directions: Array) -> tuple[Array, Array]:

@@ -2,8 +2,9 @@
 
 A valve's characteristic acts on the output before the dynamics: a Hammerstein model. A vessel's shape or a titration
 curve acts on the measurement after them: a Wiener model. Either way the logarithm of the slope is a Legendre series in
-the signal: of first order for an equal-percentage valve, and of up to fourth for a hump. A split range has
-two slopes instead, which meet at a kink. Each is fitted by Gauss-Newton, and its significance is judged with a Newey-West variance.
+the signal: of first order for an equal-percentage valve, and of up to fourth for a hump. A split range has two
+slopes instead, which meet at a kink. Each is fitted by Gauss-Newton, and its significance is judged with a Newey-West
+variance.
 """
 
 from collections.abc import Callable
@@ -43,7 +44,7 @@ _SCHEDULE = 2.0
 _ITERATIONS, _LARGEST_STEP, _CONVERGED = 8, 0.7, 0.02
 # The curve is tabulated over the range, taken as -1 to 1. Beyond it goes on straight.
 _GRID = np.linspace(-1, 1, 41)
-_TERMS = np.polynomial.legendre.legvander(_GRID, 4).T[1:]
+_TERMS = np.polynomial.legendre.legvander(_GRID, 4).T[1:].astype(np.float64)
 # A kink is sought at every other point of the grid, away from its ends.
 _KINKS = np.sign(_GRID - _GRID[2:-2:2, None]) / 2
 _KINKS -= _KINKS.mean(axis=1, keepdims=True)
@@ -53,7 +54,7 @@ _BANDS = 3
 
 @dataclass(frozen=True, eq=False)
 class StaticNonlinearity:
-    """A curve of `signal` whose slope is `exp(log_slope)`, on _GRID, from `low` to `high`. Seen through it, G is linear.
+    """A curve of `signal` whose slope is `exp(log_slope)` from `low` to `high`. Seen through it, G is linear.
 
     `strength` is the curve's size in standard errors, and `gain_error` the relative error of the highest gain.
     """
@@ -107,6 +108,11 @@ class StaticNonlinearity:
                 parts.append(replace(stretch, u=u - u[0], y=y - y[0]))
             columns.append(replace(fit.problem, stretches=parts).residual(fit.plant).weighted)
         return np.array(columns)
+
+    def log_jacobian(self, stretches: list[Stretch]) -> float:
+        """Its part in the log-likelihood. Without it, a curve would win by flattening the measurement's noise."""
+        places = self._place(np.concatenate([stretch.y for stretch in stretches]))
+        return float(np.interp(places, _GRID, self.log_slope).sum()) if self.signal == "y" else 0.0
 
     def curve(self) -> GainCurve:
         levels = np.linspace(self.low, self.high, len(self.gain))
@@ -190,7 +196,7 @@ def _refined(
     bandwidth: float,
 ) -> tuple[float, StaticNonlinearity] | None:
     """Gauss-Newton on the curve, with the plant and the noise model fitted again after each step. The misfit leads."""
-    stretches = fit.problem.used
+    stretches, straight = fit.problem.used, fit.misfit
     for _ in range(_ITERATIONS):
         curve = family(fit, nonlinearity, stretches)
         inflation = _variance_inflation(fit, curve.effect, bandwidth)
@@ -204,14 +210,12 @@ def _refined(
         fit = refit(problem.whitened(moved.residual), moved, 3) or moved
         if np.abs(step).max() < _CONVERGED:
             break
-    else:
-        # Only a minimum has standard errors. On noise alone, a curve may run off toward a measurement that is flat.
-        if not nonlinearity.strength > _SIGNIFICANT:
-            return None
-    if not curve.terms @ solve(curve.covariance, curve.terms) > _SIGNIFICANT**2 * inflation:
+    misfit = fit.misfit - 2 * nonlinearity.log_jacobian(stretches)
+    clearness = float(curve.terms @ solve(curve.covariance, curve.terms)) / inflation
+    if not min(straight - misfit, clearness) > _SIGNIFICANT**2:
         return None
     at_highest = curve.shapes[:, nonlinearity.gain.argmax()]
-    return fit.misfit, replace(nonlinearity, gain_error=float(np.sqrt(at_highest @ curve.covariance @ at_highest)))
+    return misfit, replace(nonlinearity, gain_error=float(np.sqrt(at_highest @ curve.covariance @ at_highest)))
 
 
 def _significant(terms: Array, covariance: Array) -> tuple[Array, Array]:

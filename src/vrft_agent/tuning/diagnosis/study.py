@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from vrft_agent.tuning.diagnosis import misfit
-from vrft_agent.tuning.diagnosis.change import Change, find_change
+from vrft_agent.tuning.diagnosis.change import Change, find_change, missed_since
 from vrft_agent.tuning.diagnosis.excitation import is_excited, low_excitation
 from vrft_agent.tuning.diagnosis.gain_curve import StaticNonlinearity, find_nonlinearity
 from vrft_agent.tuning.diagnosis.look import Look, Study
@@ -67,7 +67,7 @@ def investigate(screened: Screened, settings: Settings, candidates: Sequence[Con
 def _investigate(look: Look, nonlinearity: StaticNonlinearity | None = None) -> Study:
     """`nonlinearity` has been taken out of the data already."""
     look, study = look.study()
-    change = find_change(study.fits[0], study.bandwidth)
+    change = find_change(study.fits[0], study.bandwidth) or missed_since(study.upsets)
     found = None if nonlinearity else _nonlinearity(look, study)
     if found and not (change and change.strength > found.strength):
         return _linearised(look, found)
@@ -131,9 +131,10 @@ def _within(stretches: Sequence[Stretch], rows: range, shortest: int = 0) -> lis
 
 def _after(change: Change, look: Look, nonlinearity: StaticNonlinearity | None) -> Study:
     """A plant that changed for good is tuned from the later rows."""
+    size = f"by about {change.size:.0%}" if change.size < 1 else "greatly"
     found = (
-        f"The plant's response changed by about {min(change.size, 1):.0%}{' or more' * (change.size > 1)}, within the "
-        f"first {duration_text(change.row * look.settings.sample_time)} of the data."
+        f"The plant's response changed {size}, within the first "
+        f"{duration_text(change.row * look.settings.sample_time)} of the data."
     )
     later = look.at(_within(look.screened.stretches, range(change.row, look.screened.stretches[-1].rows.stop)))
     refusal = Refusal("plant_changed", f"{found} The later data are too few to tune from; log more steps.")

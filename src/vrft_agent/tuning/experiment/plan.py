@@ -25,7 +25,7 @@ from vrft_agent.tuning.terms.verdict import ReasonCode, Verdict
 
 # The verdicts that more excitation can improve. The others are about the valve, the sensor or the configuration.
 _CURABLE: tuple[ReasonCode, ...] = (
-    *("low_excitation", "reactive_setpoint", "not_enough_evidence", "too_lively", "unexplained_upset", "poor_fit"),
+    *("low_excitation", "reactive_setpoint", "not_enough_evidence", "too_lively", "unlogged_load", "poor_fit"),
     *("plant_changed", "gain_uncertain", "improves_performance", "improves_robustness"),
 )
 # A round without a plant model lasts this many integral times and at least this many rows, but no more than this share

@@ -31,10 +31,10 @@ _ENOUGH_ROWS, _ROWS_PER_INTEGRAL_TIME = 3000, 12
 _ACTS, _FOLLOWS = 1e-6, 1e-4
 
 
-def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> tuple[Screened, list[Load]]:
-    """The data with those that act on the loop, and an answer for each candidate: the used ones first, in order."""
+def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Load]:
+    """An answer for each candidate. The used ones come first, the strongest ahead."""
     if not candidates:
-        return screened, []
+        return []
     table = _Table(screened.stretches, _factor(screened))
     signals = {name: table.sampled(_cleaned(values)) for name, values in candidates.items()}
     left = {name: Load(name, False, "no_effect") for name in candidates}
@@ -51,9 +51,14 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> tuple[S
             break
         used.append(free.pop(free.index(best)))
         del left[best]
-    channels = np.array([_cleaned(candidates[name]) for name in used])
-    loaded = [replace(s, loads=channels[:, s.rows]) for s in screened.stretches] if used else screened.stretches
-    return replace(screened, stretches=loaded), [*(Load(name, True) for name in used), *left.values()]
+    return [*(Load(name, True) for name in used), *left.values()]
+
+
+def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:
+    used = np.array([_cleaned(candidates[load.name]) for load in loads if load.used])
+    if not len(used):
+        return screened
+    return replace(screened, stretches=[replace(s, loads=used[:, s.rows]) for s in screened.stretches])
 
 
 def _cleaned(values: Array) -> Array:
@@ -81,7 +86,7 @@ class _Model:
         """The logarithm of the factor by which they cut the residual's variance: Geweke's measure of causality."""
         fresh = self.unexplained(causes)
         pull, energy = fresh @ self.residual, self.residual @ self.residual + len(self.residual) * self._floor**2
-        return float(-np.log(max(1 - pull @ solve(fresh @ fresh.T, pull) / energy, np.finfo(float).eps)))
+        return float(-np.log(np.maximum(1 - pull @ solve(fresh @ fresh.T, pull) / energy, np.finfo(float).eps)))
 
     def chance_of(self, causes: Array) -> float:
         """That they are no causes, by a score test with White's variance, which a few coincidences cannot pass."""

@@ -8,53 +8,52 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage, signal, special
+from scipy import ndimage, special
 
-from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, on_circle
 from vrft_agent.tuning.fitting.ctls import Fit
 from vrft_agent.tuning.fitting.plant_fit import refit
 from vrft_agent.tuning.loads.steps import Step, find_steps, undone
 from vrft_agent.tuning.numerics.noise import spread
+from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, on_circle
 from vrft_agent.tuning.terms.data import Array
-from vrft_agent.tuning.terms.stretch import Stretch
+from vrft_agent.tuning.terms.stretch import Stretch, runs
 
 # The plant and the noise model are fitted again up to this often, since steps that were not yet known spoiled both.
 _ROUNDS = 3
 # A move lasts this many radians at crossover, before and after. The least is this share of the largest.
-_NEAR, _LEAST_MOVE = 1.5, 0.06
+_NEAR, _LEAST_MOVE = 2.0, 0.06
 # Steps matter if they pass this many standard deviations of the residual and, at a move, this share of it.
 _OVER_NOISE, _OF_MOVE = 3.0, 0.2
-# Upsets fall on moves too often if chance would do that less often than this.
-_CHANCE = 0.1
+# Upsets fall on moves too often if chance would do that less often than this, within any of these shares of that time.
+_CHANCE, _CLOSER = 0.05, (1, 1 / 3, 1 / 9)
 
 
 @dataclass(frozen=True, eq=False)
 class _Event:
-    """Steps that come together. `move` is the size of the one that they fall on, or 0.
-
-    `left` is the most that the fit leaves over in their wake. Where the fit is wrong, steps explain only part of that.
-    """
+    """Steps that come together, from the sample `first` to the `last`. `moves` holds the largest near them."""
 
     steps: Sequence[Step]
-    move: float
-    left: float
-    noise: float
+    first: int
+    last: int
+    moves: Array
+    matters: bool
 
     @property
-    def matters(self) -> bool:
-        upset = np.abs(np.sum([step.effect for step in self.steps], axis=0)).max()
-        return bool(max(upset, self.left) > max(_OVER_NOISE * self.noise, _OF_MOVE * self.move))
+    def move(self) -> float:
+        return float(self.moves[0])
 
 
 @dataclass(frozen=True, eq=False)
 class Upsets:
     """`events` holds the steps that are loads, in groups that came together.
 
-    `disagreeing` holds a row of the log for each move that the fit misses, where chance is no excuse.
+    `disagreeing` holds a row of the log for each move that the fit misses, where chance is no excuse. Where those
+    are just the latest moves, `since` is a row before the first of them.
     """
 
     events: Sequence[Sequence[Step]] = ()
     disagreeing: Sequence[int] = ()
+    since: int | None = None
 
     @property
     def steps(self) -> list[Step]:
@@ -85,26 +84,43 @@ def _sorted(fit: Fit, stretches: Sequence[Stretch], near: int) -> Upsets:
     found = find_steps(fit, stretches)
     if not any(found):
         return Upsets()
-    noise = spread(np.concatenate(fit.residual.noise))
     # In open loop a move is one of u, and is measured by what it does to y.
     scale = 1.0 if fit.problem.controller else max(np.ptp(s.y) / (np.ptp(s.u) or np.inf) for s in stretches)
-    sizes = [scale * _travel(stretch, near) for stretch in stretches]
-    least, events, moves, covered = _LEAST_MOVE * max(map(np.max, sizes)), list[_Event](), 0, 0
-    for stretch, size, steps, residual in zip(stretches, sizes, found, fit.residual.noise, strict=True):
-        left = np.abs(ndimage.uniform_filter1d(np.pad(residual, (len(stretch) - len(residual), 0)), near))
-        on_move = np.where(size > least, ndimage.maximum_filter1d(size, near), 0.0)
-        moves += len(signal.find_peaks(np.r_[0, size, 0], height=least, distance=2 * near + 1)[0])
-        covered += int(np.count_nonzero(on_move))
+    # Row k holds the size of the move, if any, within the kth of ever shorter times of each sample.
+    moves = scale * np.hstack([[_travel(s, max(round(near * share), 1)) for share in _CLOSER] for s in stretches])
+    moves[moves < _LEAST_MOVE * moves.max()] = 0
+    events = _events(fit, stretches, found, moves, near)
+    apart = [event for event in events if event.matters and not event.move]
+    missed = [event for event in events if event.matters and event.move]
+    hits = np.sum([np.zeros(len(moves), bool), *(event.moves > 0 for event in events)], axis=0)
+    chances = special.bdtrc(hits - 1, hits[0] + len(apart), (moves > 0).mean(axis=1))
+    spans = runs(moves[0] > 0)
+    if chances.min() < _CHANCE:
+        odd = [any(start <= event.last and event.first < stop for event in missed) for start, stop in spans]
+        rows = np.concatenate([np.arange(s.rows.start, s.rows.stop, s.step) for s in stretches])
+        latest = any(odd) and not odd[0] and odd == sorted(odd)
+        since = int(rows[max(spans[odd.index(True)][0] - near, 0)]) if latest else None
+        return Upsets([event.steps for event in apart], [event.steps[0].row for event in missed], since)
+    # A miss at the latest move, or at many, may be a plant that has changed, which must not be explained away.
+    excused = [event for event in missed if event.last < spans[-1][0] and 2 * len(missed) < len(spans)]
+    return Upsets([event.steps for event in events if event in (*apart, *excused)])
+
+
+def _events(fit: Fit, stretches: Sequence[Stretch], found: list[list[Step]], moves: Array, near: int) -> list[_Event]:
+    """Samples are counted through all the stretches."""
+    noise, events, offset = spread(np.concatenate(fit.residual.noise)), [], 0
+    for stretch, steps, residual in zip(stretches, found, fit.residual.noise, strict=True):
+        left = np.abs(ndimage.uniform_filter1d(np.pad(residual, (len(stretch) - len(residual), 0)), -(-near // 3)))
         samples = np.array([(step.row - stretch.start) // stretch.step for step in steps], int)
         for group in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(samples) > near) + 1) if steps else ():
-            move, wake = float(on_move[samples[group]].max()), left[samples[group[0]] : samples[group[-1]] + 3 * near]
-            events.append(_Event([steps[k] for k in group], move, float(wake.max()) if move else 0.0, noise))
-    at_moves = [event for event in events if event.move]
-    missed, apart = ([e for e in events if e.matters and bool(e.move) == at_move] for at_move in (True, False))
-    chance = special.bdtrc(len(at_moves) - 1, len(at_moves) + len(apart), covered / sum(map(len, stretches)))
-    by_chance = chance > _CHANCE and 2 * len(missed) < moves
-    loads = [event.steps for event in events if event in apart or (by_chance and event in missed)]
-    return Upsets(loads, () if chance > _CHANCE else [event.steps[0].row for event in missed])
+            own, (first, last) = [steps[k] for k in group], samples[group[[0, -1]]].tolist()
+            sizes, upset = moves[:, offset + samples[group]].max(axis=1), np.abs(sum(s.effect for s in own)).max()
+            # Where the fit is wrong, steps explain only a part of what it leaves over.
+            upset = max(upset, left[first : last + 2 * near].max() if sizes[0] else 0.0)
+            matters = bool(upset > max(_OVER_NOISE * noise, _OF_MOVE * sizes[0]))
+            events.append(_Event(own, offset + first, offset + last, sizes, matters))
+        offset += len(stretch)
+    return events
 
 
 def _travel(stretch: Stretch, near: int) -> Array:

@@ -22,7 +22,7 @@ def spaced(growth: float) -> list[int]:
 
 
 def impulse(knots: Sequence[int], weights: Array) -> Array:
-    return np.interp(np.arange(knots[-1]), knots, np.append(weights, 0))
+    return np.asarray(np.interp(np.arange(knots[-1]), knots, np.append(weights, 0)))
 
 
 def fill_responses(knots: Sequence[int], x: Array, out: Array) -> None:

@@ -1,7 +1,7 @@
 """How the loads show in y with the loop closed: a response of free shape for each, which both estimates carry along.
 
-It takes no notice of the plant or the controller. So a load teaches neither estimate anything about the plant, and where
-a load moved together with the setpoint, both are left as unsure as they should be.
+It takes no notice of the plant or the controller. So a load teaches neither estimate anything about the plant, and
+where a load moved together with the setpoint, both are left as unsure as they should be.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _DECAYS = np.geomspace(4, 4096, 6)
 
 @dataclass(frozen=True, eq=False)
 class LoadResponse:
-    """`weights` are the knots' values, one load after another. `ridge` is their prior precision times the noise variance."""
+    """`weights` are the knots' values, load by load. `ridge` is their prior precision times the noise variance."""
 
     weights: Array
     ridge: Array
