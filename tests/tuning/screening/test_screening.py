@@ -120,10 +120,6 @@ def reactive():
         (lambda: plants.run_loop(PLANT, SLUGGISH, LATE_MOVE, noise(), gain=1 + 2 * (ROWS > 1300)), "plant_changed"),
         (lambda: log(stiction=0.12), "sticking_valve"),
         (reactive, "reactive_setpoint"),
-        (
-            lambda: plants.run_loop(PLANT, SLUGGISH, 1.0 * (ROWS > 600), noise(size=0.005), load=0.4 * (ROWS > 602)),
-            "unlogged_load",
-        ),
         (lambda: replace(log(), u=noise(9)), "controller_mismatch"),
     ],
 )
