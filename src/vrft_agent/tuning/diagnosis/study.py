@@ -119,7 +119,9 @@ def _disagree_before(change: Change, study: Study) -> bool:
     if not study.upsets.disagreeing:
         return False
     fit, rows = study.fits[0], range(min(study.fits[0].problem.used[0].start, 0), change.earliest)
-    earlier = refit(replace(fit.problem, stretches=_within(fit.problem.used, rows, 2 * fit.problem.skip)), fit)
+    if not (stretches := _within(fit.problem.used, rows, 2 * fit.problem.skip)):
+        return False
+    earlier = refit(replace(fit.problem, stretches=stretches), fit)
     earlier = earlier and refit(earlier.problem.whitened(earlier.residual), earlier)
     return earlier is None or len(find_upsets(earlier, study.bandwidth).disagreeing) > 1
 
