@@ -135,7 +135,7 @@ def _opening(screened: Screened, valve: Valve | None, settings: Settings) -> Ver
     estimated = settings.controller == "from-data" and screened.running is not None
     notes = [explanations.controller_estimated(screened.running)] if estimated and screened.running else []
     notes += [backlash_note(valve)] if valve and not valve.sticking else []
-    notes += [explanations.timing_uncertain(screened.allowance * settings.sample_time)] if screened.allowance else []
+    notes += explanations.block_notes(screened.block, settings.sample_time)
     notes += [explanations.data_masked(screened.masks)] if screened.masks else []
     return Verdict(
         verdict="refuse",

@@ -58,14 +58,14 @@ def test_no_other_skew_shrinks_the_dead_time(rows):
 
 def test_a_measurement_that_was_smoothed_for_the_log_is_not_taken_for_an_early_one():
     data = true_log(PI)
-    assert screen(replace(data, y=np.interp(ROWS - 0.5, ROWS, data.y)), settings(PI)).allowance == 0
+    assert screen(replace(data, y=np.interp(ROWS - 0.5, ROWS, data.y)), settings(PI)).block.allowance == 0
 
 
 def test_a_slow_log_shows_its_skew_in_the_transients():
     plant, rows = plants.sample([2.0], [80, 1], delay=22), np.arange(0, 5950, 4)
     fine = plants.run_loop(plant, Pid(0.9, 60.0), steps(0, 6000), noise(0, 6000))
     data = LoopData(r=fine.r[rows], u=fine.u[rows], y=fine.y[rows + 10])
-    assert screen(data, settings(PI)).allowance >= 2.5
+    assert screen(data, settings(PI)).block.allowance >= 2.5
 
 
 def test_a_design_on_slipping_rows_keeps_its_word_and_says_what_it_allowed_for():

@@ -7,7 +7,7 @@ from benchmarks import plants
 from tests.support.loops import PLANT, SAMPLES, SLUGGISH, assert_sound, codes, log, noise, steps, verdict
 from vrft_agent import InputError, LoopData, Pid
 from vrft_agent.tuning.screening.controller_check import check_controller
-from vrft_agent.tuning.screening.pid_regression import shifted
+from vrft_agent.tuning.screening.law_terms import shifted
 
 ROWS = np.arange(SAMPLES)
 MIDDLE = (ROWS >= 700) & (ROWS < 850)
@@ -182,7 +182,7 @@ def test_one_step_shows_the_gains_and_the_skew_of_the_columns(running, size, res
     data = plants.run_loop(plant, running, 10.0 * (ROWS > 500), noise(size=size), resolution=resolution)
     data = replace(data, r=shifted(data.r, -skew[0]), y=shifted(data.y, -skew[1]))
     stated, found = (check_controller(data, given, 1.0) for given in (running, None))
-    assert (stated.matches, stated.skew) == (True, skew)
+    assert (stated.matches, stated.block.skew) == (True, skew)
     assert astuple(found.suggested)[:4] == pytest.approx(astuple(running)[:4], rel=0.05)
     assert check_controller(data, replace(running, kp=2.0), 1.0).matches is False
 

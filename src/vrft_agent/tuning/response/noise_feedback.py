@@ -5,7 +5,7 @@ The innovations of a signal are what its own past does not predict. Feedback sho
 predict those of the excitation (Granger causality), and is found by regressing the second on the first.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import signal, special
@@ -43,6 +43,8 @@ class NoiseFeedback:
 
 def find_noise_feedback(stretches: list[Stretch], noise_innovations: list[Array]) -> NoiseFeedback | None:
     """None if there is no such feedback."""
+    known = [0 * s.y if s.fed_back is None else s.fed_back - s.fed_back[0] for s in stretches]
+    stretches = [replace(s, excitation=s.excitation - part) for s, part in zip(stretches, known, strict=True)]
     regime = np.concatenate([stretch.regimes for stretch in stretches])
     unforced, answered = _unforced(stretches, regime == BY_HAND), np.zeros(len(regime))
     white, past = _innovation_filter(stretches), _past(noise_innovations, _lags(len(regime)))
@@ -53,11 +55,11 @@ def find_noise_feedback(stretches: list[Stretch], noise_innovations: list[Array]
             usual = np.median(np.abs(innovations[rows]))
             weighted = past[:, rows] / (1 + (innovations[rows] / (_STEP * usual)) ** 2) if usual else past[:, rows]
             answered[rows] = solve(weighted @ past[:, rows].T, weighted @ innovations[rows]) @ past[:, rows]
-    if not (unforced.any() or answered.any()):
+    if not (unforced.any() or answered.any() or any(map(np.any, known))):
         return None
     pairs = np.split(np.array([unforced, answered]), np.cumsum([len(s) for s in stretches])[:-1], axis=1)
     parts = [np.cumsum(free) + filtered(WHITE, white, fed_back) for free, fed_back in pairs]
-    return NoiseFeedback(parts, bool(answered[regime == 0].any()))
+    return NoiseFeedback(list(map(np.add, parts, known)), bool(answered[regime == 0].any()))
 
 
 def _lags(rows: int) -> tuple[int, ...]:

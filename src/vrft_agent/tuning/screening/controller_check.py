@@ -1,15 +1,19 @@
 """Whether the output in the data is what the stated controller would have produced, and if not, which one would."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.numerics.law import Law, Rate
 from vrft_agent.tuning.numerics.polynomials import integrates
-from vrft_agent.tuning.screening.gain_regression import CLEARLY_BETTER, MIN_ROWS, STANDARD_ERRORS, GainFit, regress
-from vrft_agent.tuning.screening.pid_regression import SeenPid, best_skew, change, fit_pid, shifted
-from vrft_agent.tuning.screening.sensor_faults import held, holds
+from vrft_agent.tuning.screening.block import Block
+from vrft_agent.tuning.screening.block_fit import fit_block
+from vrft_agent.tuning.screening.gain_regression import CLEARLY_BETTER, MIN_ROWS, STANDARD_ERRORS, regress
+from vrft_agent.tuning.screening.law_terms import change, shifted
+from vrft_agent.tuning.screening.pid_regression import SeenPid, fit_pid
+from vrft_agent.tuning.screening.rows import most_excited
+from vrft_agent.tuning.screening.sensor_faults import holds
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
 from vrft_agent.tuning.terms.data import Array, Flags, LoopData
 
@@ -23,8 +27,6 @@ _MAX_UNEXPLAINED = 0.5
 _KICK = 10.0
 # By how many samples the integral trails the error: backward Euler, the trapezoid rule and forward Euler.
 _RULES = (0.0, 0.5, 1.0)
-# More rows add time and no insight.
-_MAX_ROWS = 20_000
 # An output that rests this long may be in manual, so it says nothing of the controller.
 _LONG_HOLD = 10
 
@@ -33,15 +35,15 @@ _LONG_HOLD = 10
 class ControllerCheck:
     """`matches` is None where the data cannot tell. `suggested` is None where no such controller explains them.
 
-    `skew` gives the rows by which r and y must be delayed to line up with the u that was computed from them. `lag` is
-    the integration rule, as `Rate` takes it. In a `faithful` log the law holds row by row.
+    `block` is what lies around the law. `lag` is the integration rule: the runs of the block by which the integral
+    trails the error. In a `faithful` log the law holds run by run.
     """
 
     matches: bool | None
     suggested: Controller | None = None
-    skew: tuple[int, int] = (0, 0)
     lag: float = 0.0
     faithful: bool = False
+    block: Block = field(default_factory=Block)
 
 
 def check_controller(data: LoopData, controller: Controller | None, sample_time: float) -> ControllerCheck:
@@ -50,16 +52,23 @@ def check_controller(data: LoopData, controller: Controller | None, sample_time:
         raise InputError('The data have no setpoint; add the column r, or set experiment = "open-loop".')
     own = data.u if data.feedforward is None else data.u - data.feedforward
     usable = np.isfinite(data.r + own + data.y) & (True if data.auto is None else data.auto == 1)
-    usable &= ~_resting(data.u, np.abs(data.r - data.y))
-    if np.count_nonzero(usable[1:] & usable[:-1]) < MIN_ROWS:
+    if np.count_nonzero(usable) < MIN_ROWS:
         return ControllerCheck(None)
-    rows = _most_excited(data.r, usable)
-    r, u, y = data.r[rows], np.where(usable, own, np.nan)[rows], data.y[rows]
+    own = np.where(usable, own, np.nan)
     with np.errstate(all="ignore"):
+        block = fit_block(data.r, own, data.y, controller, sample_time)
+        scans = block.scans(own)
+        r, y = block.as_read(data.r, data.y, scans)
+        u = np.where(_resting(data.u[scans], np.abs(r - y)), np.nan, own[scans])
+        if np.isfinite(change(u)).sum() < MIN_ROWS:
+            return ControllerCheck(None)
+        rows = most_excited(data.r[scans], np.isfinite(u))
+        r, u, y = r[rows], u[rows], y[rows]
         if isinstance(controller, TransferFunction):
-            return _check_transfer_function(r, u, y, controller)
-        seen = fit_pid(r, u, y, controller, sample_time)
-        return replace(_check_pid(seen, r, u, y, controller, sample_time), faithful=seen.faithful)
+            return replace(_check_transfer_function(r, u, y, controller), block=block)
+        seen = fit_pid(r, u, y, controller, block.derivative_lag)
+        found = _check_pid(seen, r, u, y, controller, sample_time * block.period)
+        return replace(found, faithful=seen.faithful, block=block)
 
 
 def law_residual(r: Array, u: Array, y: Array, law: Law, rows: Flags | bool = True) -> Array:
@@ -87,36 +96,29 @@ def _resting(u: Array, error: Array) -> Flags:
     return resting & ~leaves
 
 
-def _most_excited(r: Array, usable: Flags) -> slice:
-    """The window that holds the most setpoint movement, and failing that the most usable rows."""
-    if len(r) <= _MAX_ROWS:
-        return slice(None)
-    moves = np.abs(np.diff(held(r), prepend=held(r)[0])) * usable
-    worth = np.cumsum(np.roll(moves, _MAX_ROWS // 2) + moves) / (moves.sum() or 1) + np.cumsum(usable) / _MAX_ROWS
-    start = int(np.argmax(worth[_MAX_ROWS:] - worth[:-_MAX_ROWS]))
-    return slice(start, start + _MAX_ROWS)
-
-
 def _check_pid(seen: SeenPid, r: Array, u: Array, y: Array, stated: Pid | None, sample_time: float) -> ControllerCheck:
     if not np.isfinite(seen.errors[:2]).all() and seen.unexplained < 1:
-        return ControllerCheck(None, skew=seen.skew)
-    if seen.unexplained > _MAX_UNEXPLAINED:
-        return ControllerCheck(False, skew=seen.skew)
+        return ControllerCheck(None)
+    # Most of the movement may be aliased noise, where the setpoint still shows the integral gain.
+    shows = stated and seen.aliased and abs(seen.gains[1]) > STANDARD_ERRORS * seen.errors[1]
+    if seen.unexplained > _MAX_UNEXPLAINED and not shows:
+        return ControllerCheck(False)
     matches = None if stated is None else _agrees(seen, stated, sample_time)
     if stated is None or matches is False:
         # An integral that trails shows as less proportional gain, and a fast one can turn the sign of that.
         kp, ki, _ = seen.gains
         rule = next((lag for lag in _RULES if (kp + lag * ki) * ki > 0), 0.0) if abs(ki) > abs(kp) else 0.0
-        return ControllerCheck(matches, seen.pid(stated or Pid(1.0, 1.0), sample_time, rule), seen.skew, rule)
-    rule = _rule(shifted(r, seen.skew[0]), u, shifted(y, seen.skew[1]), stated, sample_time)
+        rule = max(rule, _RULES[1]) if seen.aliased else rule
+        return ControllerCheck(matches, seen.pid(stated or Pid(1.0, 1.0), sample_time, rule), rule)
+    rule = _RULES[1] if seen.aliased else _rule(r, u, y, stated, sample_time)
     # The gains nearest to the stated ones that the log allows. A derivative is too poorly determined to overrule them.
     reach, said = STANDARD_ERRORS * seen.errors, _gains(stated, sample_time, rule)
     kp, ki, _ = np.clip(said, seen.gains - reach, seen.gains + reach).tolist()
     kp += rule * ki
     if kp * stated.kp <= 0 or np.allclose([kp, ki], _gains(stated, sample_time, 0)[:2], _ROUNDED, 0):
-        return ControllerCheck(matches, stated, seen.skew, rule)
+        return ControllerCheck(matches, stated, rule)
     ti = kp / ki * sample_time if ki * stated.ki > 0 else stated.ti
-    return ControllerCheck(matches, replace(stated, kp=kp, ti=ti), seen.skew, rule)
+    return ControllerCheck(matches, replace(stated, kp=kp, ti=ti), rule)
 
 
 def _gains(pid: Pid, sample_time: float, rule: float) -> Array:
@@ -134,8 +136,19 @@ def _agrees(seen: SeenPid, stated: Pid, sample_time: float) -> bool | None:
         return False
     if np.any(np.abs(kicks) > allowed[[0, 2]] + [ki / 2, 0]):
         return False
+    if seen.aliased and not _within_bounds(seen, seen.aliased, stated, sample_time):
+        return False
     vague = seen.errors[0] > allowed[0] or (ki and seen.errors[1] > 2 * allowed[1])
     return None if vague else True
+
+
+def _within_bounds(seen: SeenPid, kp_bounds: tuple[float, float], stated: Pid, sample_time: float) -> bool:
+    """For an aliased log. What is in doubt there is the error's integral, which divides the integral gain."""
+    kp, ki, _ = np.sign(seen.gains[1]) * _gains(stated, sample_time, 0)
+    least_ki = seen.gains[1] ** 2 / (abs(seen.gains[1]) + STANDARD_ERRORS * seen.errors[1])
+    # A loop that rings between the rows answers a row's error more strongly than kp alone would.
+    least_kp, most_kp = (1 - _TOLERANCE) * kp_bounds[0], kp_bounds[1]
+    return bool((1 - _TOLERANCE) * least_kp <= kp <= (1 + _TOLERANCE) * most_kp and ki >= (1 - _TOLERANCE) * least_ki)
 
 
 def _rule(r: Array, u: Array, y: Array, stated: Pid, sample_time: float) -> float:
@@ -151,20 +164,12 @@ def _rule(r: Array, u: Array, y: Array, stated: Pid, sample_time: float) -> floa
 
 def _check_transfer_function(r: Array, u: Array, y: Array, stated: TransferFunction) -> ControllerCheck:
     """Filtered by its own denominator, u must equal the error filtered by the numerator."""
-    moved = np.convolve(u, stated.den)[: len(u)]
-    moved[: max(len(stated.num), len(stated.den))] = np.nan
-
-    def regression(skew: tuple[int, int]) -> GainFit:
-        asked = np.convolve(shifted(r, skew[0]) - shifted(y, skew[1]), stated.num)[: len(u)]
-        pair = np.array([asked, moved])
-        if not integrates(stated.den):  # without integral action there may be a bias
-            pair -= np.nan_to_num(np.nanmean(pair + 0 * pair.sum(axis=0), axis=1, keepdims=True))
-        return regress(pair[:1], pair[1])
-
-    skew = best_skew(regression)
-    fit = regression(skew)
-    gain, unexplained = fit.gains[0], fit.unexplained
-    if unexplained > _TOLERANCE:
-        return ControllerCheck(False, skew=skew)
-    suggested = TransferFunction(tuple(gain * np.array(stated.num)), stated.den)
-    return ControllerCheck(bool(abs(gain - 1) <= _TOLERANCE), suggested, skew)
+    pair = np.array([np.convolve(r - y, stated.num)[: len(u)], np.convolve(u, stated.den)[: len(u)]])
+    pair[:, : max(len(stated.num), len(stated.den))] = np.nan
+    if not integrates(stated.den):  # without integral action there may be a bias
+        pair -= np.nan_to_num(np.nanmean(pair + 0 * pair.sum(axis=0), axis=1, keepdims=True))
+    fit = regress(pair[:1], pair[1])
+    if fit.unexplained > _TOLERANCE:
+        return ControllerCheck(False)
+    suggested = TransferFunction(tuple(fit.gains[0] * np.array(stated.num)), stated.den)
+    return ControllerCheck(bool(abs(fit.gains[0] - 1) <= _TOLERANCE), suggested)

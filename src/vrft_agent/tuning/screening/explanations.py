@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+from vrft_agent.tuning.screening.block import Block
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.refusal import Refusal
@@ -38,7 +39,30 @@ def data_masked(masks: tuple[Mask, ...]) -> Reason:
     return Reason("data_masked", f"Samples left out: {_left_out(masks)}. The report marks them.")
 
 
-def timing_uncertain(allowance: float) -> Reason:
+def block_notes(block: Block, sample_time: float) -> list[Reason]:
+    """What the log shows of the PID block beyond its law."""
+    found = []
+    if block.period > 1:
+        found.append(
+            f"It runs once in {duration_text(block.period * sample_time)}, or its output is logged that seldom. The "
+            "design allows for that as dead time."
+        )
+    if block.dead_band:
+        found.append(
+            f"It ignores errors within {number_text(block.dead_band, 2)} of the setpoint. The design is for larger "
+            "errors: no gains remove one inside that dead band."
+        )
+    if block.filter_lag:
+        found.append(
+            f"It filters the measurement, with a time constant of {duration_text(block.filter_lag * sample_time)}. The "
+            "design counts that as part of the plant."
+        )
+    opening = "The log shows more of the PID block than its gains."
+    notes = [Reason("block_behaviour", " ".join([opening, *found]))] if found else []
+    return notes + ([_timing_uncertain(block.allowance * sample_time)] if block.allowance else [])
+
+
+def _timing_uncertain(allowance: float) -> Reason:
     return Reason(
         "timing_uncertain",
         f"The output answers the measurement up to {duration_text(allowance)} later than their timestamps say, and no "

@@ -17,8 +17,10 @@ STANDARD_ERRORS = 3.0
 _JITTER = 0.2
 # A log is exact when this share of the movement is unexplained: nothing is left for a further term to explain.
 EXACT = 1e-4
-# A skew or a further term must cut what is unexplained to this share.
-CLEARLY_BETTER = 0.8
+# It is faithful when, row by row, a law leaves no more than this share unexplained.
+FAITHFUL = 0.03
+# A further term must cut what is unexplained to the first share. Distortion alone never allows the second.
+CLEARLY_BETTER, EXPLAINS = 0.8, 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,21 @@ def regress_roughly(columns: Array, target: Array) -> GainFit:
     best = errors.argmin(axis=0), np.arange(len(columns))
     shares = np.array([fit.unexplained for fit in fits])
     return GainFit(gains[best], errors[best], float(shares.min()), float(np.exp(np.log(shares).mean())))
+
+
+def regress_on_instrument(term: Array, target: Array, instrument: Array) -> tuple[float, float]:
+    """The gain of a `term` that is mostly noise, and its standard error, from the part that the `instrument` causes.
+
+    The instrument holds steps. Each may have come anywhere within its row, so that half a row of it is in doubt.
+    """
+    table = _known(np.array([instrument, term]), target)
+    horizon = max(h for h in HORIZONS[:-1] if h == 1 or table.shape[1] >= 6 * h)
+    cause, effect, moved = moving_sums(table, horizon)
+    strength = cause @ effect
+    gain = cause @ moved / strength
+    scatter = np.std(moved - gain * effect) * np.sqrt(horizon) * np.linalg.norm(cause)
+    timing = gain * (cause @ cause) / 2 / STANDARD_ERRORS
+    return float(gain), float(np.hypot(scatter, timing) / abs(strength))
 
 
 def _known(columns: Array, target: Array) -> Array:

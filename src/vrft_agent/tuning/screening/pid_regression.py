@@ -1,38 +1,26 @@
 """The PID that a log shows. The velocity form of the law is linear in the gains, so they follow by regression."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
-from itertools import product
 
 import numpy as np
-from scipy import optimize
 
 from vrft_agent.tuning.numerics.linear import solve
-from vrft_agent.tuning.numerics.polynomials import DIFFERENCE, filtered
 from vrft_agent.tuning.screening.gain_regression import (
     CLEARLY_BETTER,
     EXACT,
+    FAITHFUL,
     MIN_ROWS,
     STANDARD_ERRORS,
     GainFit,
     regress,
+    regress_on_instrument,
     regress_roughly,
 )
-from vrft_agent.tuning.screening.sensor_faults import held
+from vrft_agent.tuning.screening.law_terms import change, columns_of, is_aliased
 from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.data import Array
 
-Skew = tuple[int, int]
-
-_SKEWS = (0, -1, 1)
-# A log is faithful when, row by row, a law leaves no more than this share of the output's movement unexplained.
-FAITHFUL = 0.03
-# A derivative's filter is sought between these logarithms of its time constant in samples.
-_LOG_LAGS = (-4.0, 5.0)
-# Less derivative time than this, in samples, is what interpolation or a fractional skew looks like.
-_LEAST_DERIVATIVE = 0.9
 # The ratio of the derivative time to its filter's lies in this range in real blocks.
 _FILTER_RATIOS = (2.0, 100.0)
 # A setpoint weight this close to 0 or 1 is that value.
@@ -50,16 +38,17 @@ _RETUNING_BLOCKS, _RETUNED = 100, 0.01
 class SeenPid:
     """`gains` holds kp, ki Ts and kd / Ts as backward Euler would have them, and `weights` b and c.
 
-    `filter_lag` is the derivative's, in samples. Only a `faithful` log shows it well.
+    `filter_lag` is the derivative's, in samples. Only a `faithful` log shows it well. Where the error
+    changes too much between rows for them to show its integral, `aliased` holds bounds on the size of kp.
     """
 
     gains: Array
     errors: Array
     weights: tuple[float, float]
     unexplained: float
-    skew: Skew
     filter_lag: float | None
     faithful: bool
+    aliased: tuple[float, float] | None = None
 
     def pid(self, template: Pid, sample_time: float, rule: float) -> Pid | None:
         """`rule` is the number of samples by which the integral trails the error."""
@@ -77,21 +66,11 @@ class SeenPid:
         return replace(found, derivative_weight=self.weights[1]) if td else found
 
 
-def shifted(x: Array, rows: int) -> Array:
-    """`x` delayed by `rows`, which may be negative, with NaN where nothing is known."""
-    padding = np.full(abs(rows), np.nan)
-    return np.concatenate([padding, x, padding])[abs(rows) - rows :][: len(x)]
-
-
-def change(x: Array) -> Array:
-    return np.diff(x, prepend=np.nan)
-
-
-def fit_pid(r: Array, u: Array, y: Array, stated: Pid | None, sample_time: float) -> SeenPid:
-    """Rows with NaN are passed over. `stated` gives the derivative's filter, and the weights where the log cannot."""
-    moves, template = change(u), stated or Pid(1.0, 1.0)
-    fit, skew, lag = _row_by_row(r, moves, y, filter_lag(stated, sample_time))
-    columns, faithful = columns_of(r, y, lag, skew), fit.unexplained <= FAITHFUL
+def fit_pid(r: Array, u: Array, y: Array, stated: Pid | None, lag: float | None) -> SeenPid:
+    """Rows with NaN are passed over. `stated` gives the weights where the log cannot. `lag` is the derivative's."""
+    moves, template, columns = change(u), stated or Pid(1.0, 1.0), columns_of(r, y, lag)
+    fit = regress(columns, moves)
+    faithful = fit.unexplained <= FAITHFUL
     usual = template.setpoint_weight, template.derivative_weight
     others = [weights for weights in ((1.0, 1.0), (0.0, 0.0), (1.0, 0.0))[: 2 + bool(lag)] if weights != usual]
     # In other logs a free weight would take up the distortion, or feedforward, so only the usual values are tried.
@@ -103,7 +82,26 @@ def fit_pid(r: Array, u: Array, y: Array, stated: Pid | None, sample_time: float
     best = int(np.argmin([found.overall for found in fits] * handicap))
     gains, errors = (np.r_[values, 0.0][:3] for values in (fits[best].gains, fits[best].errors))
     errors[0] = max(errors[0], _erased_gain(r, moves) / STANDARD_ERRORS)
-    return SeenPid(gains, errors, tried[best], fits[best].unexplained, skew, lag, faithful)
+    seen = SeenPid(gains, errors, tried[best], fits[best].unexplained, lag, faithful)
+    return _despite_aliasing(seen, fit, columns, moves) if not faithful and is_aliased(r - y + 0 * u) else seen
+
+
+def _despite_aliasing(seen: SeenPid, by_row: GainFit, columns: Array, moves: Array) -> SeenPid:
+    """A regression on the sum of an aliased error shrinks the integral gain.
+
+    The error that the setpoint causes does not, so the setpoint serves as an instrument. The output's answer to the
+    error of one row is then kp and a part of the integral, and its answer to the row before is kp less a part.
+    """
+    steps, error = columns[1:3]
+    terms = _weighted(columns, seen.weights)
+    others = np.delete(seen.gains[: len(terms)], 1) @ np.delete(terms, 1, axis=0)
+    ki, ki_error = regress_on_instrument(error, moves - others, steps)
+    kp, _, shrunk = by_row.gains[:3]
+    if not ki * np.sign(kp + shrunk) > abs(seen.gains[1]):
+        return seen
+    gains, errors = seen.gains.copy(), seen.errors.copy()
+    gains[1], errors[1] = ki, ki_error
+    return replace(seen, gains=gains, errors=errors, aliased=(kp * np.sign(ki), abs(kp + shrunk)))
 
 
 def _erased_gain(r: Array, moves: Array) -> float:
@@ -116,9 +114,9 @@ def _erased_gain(r: Array, moves: Array) -> float:
     return float(straight * _ERASED * np.ptp(np.cumsum(known)) / step)
 
 
-def last_retuning(r: Array, u: Array, y: Array, stated: Pid | None, sample_time: float) -> tuple[int, int] | None:
+def last_retuning(r: Array, u: Array, y: Array, lag: float | None) -> tuple[int, int] | None:
     """The rows between which the law last changed, where one law explains the later rows far better than all rows."""
-    table = np.vstack([columns_of(r, y, filter_lag(stated, sample_time)), change(u)])
+    table = np.vstack([columns_of(r, y, lag), change(u)])
     (rows,) = np.nonzero(np.isfinite(table).all(axis=0) & (table[-1] != 0))
     length = max(2 * MIN_ROWS, len(rows) // _RETUNING_BLOCKS)
     starts = rows[len(rows) % length :].reshape(-1, length)
@@ -131,70 +129,11 @@ def last_retuning(r: Array, u: Array, y: Array, stated: Pid | None, sample_time:
     return (int(starts[first - 1, 0]), int(starts[first + 1, 0])) if first > 1 and left[0] > EXACT else None
 
 
-def best_skew(regression: Callable[[Skew], GainFit]) -> Skew:
-    """No skew unless the data clearly prefer one; r moves with y unless its steps clearly say otherwise."""
-
-    def choose(default: int, misfit: Callable[[int], float]) -> int:
-        if (usual := misfit(default)) <= EXACT:
-            return default
-        least, rows = min((misfit(rows), rows) for rows in _SKEWS if rows != default)
-        return rows if least < CLEARLY_BETTER * usual else default
-
-    fit = cache(regression)
-    if fit((0, 0)).overall <= EXACT:
-        return 0, 0
-    # A step of r in the wrong row spoils the fit whatever y does, so each skew of y is tried with each of r.
-    of_y = choose(0, lambda rows: min(fit((of_r, rows)).unexplained for of_r in _SKEWS))
-    return choose(of_y, lambda rows: fit((rows, of_y)).overall), of_y
-
-
-def filter_lag(stated: Pid | None, sample_time: float) -> float | None:
-    return max(stated.derivative_lag / sample_time, 1e-9) if stated is not None and stated.td else None
-
-
-def columns_of(r: Array, y: Array, lag: float | None, skew: Skew = (0, 0)) -> Array:
-    """What multiplies kp, kp (b - 1), ki Ts and, with a filter `lag` in samples, kd / Ts and kd (c - 1) / Ts."""
-    r, y = shifted(r, skew[0]), shifted(y, skew[1])
-    columns = [change(r - y), change(r), r - y]
-    if lag is not None:
-        for x in (r - y, r):
-            slope = filtered(DIFFERENCE, [1 + lag, -lag], held(x) - held(x)[0]) + 0 * change(x)
-            columns.append(change(slope))
-    return np.array(columns)
-
-
 def _weighted(columns: Array, weights: tuple[float, float]) -> Array:
     """One column for each of the gains."""
     b, c = weights
     mix = np.array([[1, b - 1, 0, 0, 0], [0, 0, 1, 0, 0], [0, 0, 0, 1, c - 1]])
     return np.asarray(mix[: (len(columns) + 1) // 2, : len(columns)] @ columns)
-
-
-def _row_by_row(r: Array, moves: Array, y: Array, lag: float | None) -> tuple[GainFit, Skew, float | None]:
-    """With every weight free. Gives the skew too, and the derivative's filter if there is a derivative."""
-
-    def skew_with(trial: float | None) -> Skew:
-        return best_skew(lambda by: regress(columns_of(r, y, trial, by), moves))
-
-    def with_derivative(by: Skew) -> tuple[GainFit, Skew, float]:
-        def fit_at(log_lag: float) -> GainFit:
-            return regress(columns_of(r, y, math.exp(log_lag), by), moves)
-
-        found = optimize.minimize_scalar(lambda x: fit_at(x).unexplained, bounds=_LOG_LAGS, options={"xatol": 0.02}).x
-        return fit_at(found), by, math.exp(found)
-
-    skew = skew_with(lag)
-    best = regress(columns_of(r, y, lag, skew), moves), skew, lag
-    # An unstated derivative can look like a skew, or hide one. It is tried without a skew of y first.
-    trials = [*product(skew_with(1.0)[:1], _SKEWS), (0, 0), skew] if best[0].unexplained > EXACT else []
-    for by in dict.fromkeys(trials):
-        if best[0].unexplained > EXACT:
-            trial = with_derivative(by)
-            kp, _, ki, kd, _ = trial[0].gains
-            real = kd / kp > _LEAST_DERIVATIVE and -(kp**2) / 20 < ki * kd < kp**2
-            if real and trial[0].unexplained < CLEARLY_BETTER * best[0].unexplained:
-                best = trial
-    return best
 
 
 def _weights(fit: GainFit, usual: tuple[float, float]) -> tuple[float, float]:

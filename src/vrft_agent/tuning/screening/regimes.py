@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from vrft_agent.errors import InputError
+from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.screening import sensor_faults
-from vrft_agent.tuning.screening.controller_check import ControllerCheck, check_controller
+from vrft_agent.tuning.screening.block import Block, Rows, latest_scan
+from vrft_agent.tuning.screening.controller_check import ControllerCheck, check_controller, law_residual
 from vrft_agent.tuning.screening.gain_regression import MIN_ROWS
 from vrft_agent.tuning.screening.pid_regression import last_retuning
 from vrft_agent.tuning.terms.controller import Controller, Pid
@@ -56,14 +58,22 @@ def tuning_periods(
             return [period(rows, stated or latest), *(period(*pair) for pair in earlier)]
         # The log ends under other gains than those stated, so it can say nothing in their favour.
         return [TuningPeriod(rows, stated, ControllerCheck(False, latest))]
-    assert data.r is not None
-    u = np.where(automatic, data.u, np.nan)
-    if isinstance(stated, Pid | None) and (change := last_retuning(data.r, u, data.y, stated, sample_time)):
+    whole = period(automatic, stated)
+    if isinstance(stated, Pid | None) and (change := _retuning(data, automatic, whole.check.block)):
         late = np.arange(len(data)) >= change[1]
         today, before = period(automatic & late, stated), period(automatic & (np.arange(len(data)) < change[0]), None)
         if today.check.faithful and before.check.faithful and not _alike(today.controller, before.controller, 0.1):
             return [today, before]
-    return [period(automatic, stated)]
+    return [whole]
+
+
+def _retuning(data: LoopData, automatic: Flags, block: Block) -> tuple[int, int] | None:
+    assert data.r is not None
+    u = np.where(automatic, data.u, np.nan)
+    scans = block.scans(u)
+    r, y = block.as_read(data.r, data.y, scans)
+    found = last_retuning(r, u[scans], y, block.derivative_lag)
+    return found and (int(scans[found[0]]), int(scans[found[1]]))
 
 
 def _logged_tunings(data: LoopData, automatic: Flags, stated: Controller | None) -> list[tuple[Flags, Pid]]:
@@ -93,7 +103,26 @@ def _alike(first: Controller | None, second: Controller | None, share: float = 4
     return all(math.isclose(getattr(first, gain), getattr(second, gain), rel_tol=share) for gain in ("kp", "ki", "td"))
 
 
-def undeclared_limits(output: Array, residual: Array, rows: Flags) -> Flags:
+def find_regimes(
+    signals: Array, block: Block, scans: Rows, laws: list[tuple[Flags, Law]], manual: Flags, limited: Flags
+) -> tuple[Array, Flags, Flags]:
+    """For each row the index of its law or NaN, whether it is in manual, and whether it is at a limit.
+
+    They are judged in the rows `scans`, in which the block ran, and the `laws` are at that rate.
+    """
+    r, u, y, output = signals[:, scans]
+    regime, by_hand, clipped = np.full(len(u), np.nan), manual[scans], limited[scans]
+    for index, (controlled, law) in enumerate(laws):
+        if (rows := controlled[scans]).any():
+            residual = law_residual(block.past_dead_band(r, y), u, y, law, rows)
+            clipped = clipped | _undeclared_limits(output, residual, rows)
+            by_hand = by_hand | (_undeclared_manual(r, output, y, residual, rows) & ~clipped)
+            regime[rows & ~_foreign(u, residual, rows & ~by_hand & ~clipped)] = index
+    latest = latest_scan(scans, len(manual))
+    return regime[latest], manual | by_hand[latest], limited | clipped[latest]
+
+
+def _undeclared_limits(output: Array, residual: Array, rows: Flags) -> Flags:
     """Where the output, or its rate, stopped at one extreme several times although the law asked for more."""
     found, moves = np.zeros(len(output), bool), np.nan_to_num(np.diff(output, prepend=np.nan))
     least = _CLIPPED * np.median(np.abs(residual[rows])) + _ROUNDING * np.ptp(output[rows])
@@ -104,7 +133,7 @@ def undeclared_limits(output: Array, residual: Array, rows: Flags) -> Flags:
     return found
 
 
-def undeclared_manual(r: Array, output: Array, y: Array, residual: Array, rows: Flags) -> Flags:
+def _undeclared_manual(r: Array, output: Array, y: Array, residual: Array, rows: Flags) -> Flags:
     """Where the output rested against the law's wishes, or the setpoint followed a moving measurement."""
     found, moves = np.zeros(len(output), bool), np.abs(np.nan_to_num(np.diff(output, prepend=np.nan)))
     span = np.ptp(output[rows])
@@ -118,7 +147,7 @@ def undeclared_manual(r: Array, output: Array, y: Array, residual: Array, rows: 
     return found & rows
 
 
-def foreign(u: Array, residual: Array, rows: Flags) -> Flags:
+def _foreign(u: Array, residual: Array, rows: Flags) -> Flags:
     """Windows in which something else, such as an override, moved the output."""
     whole, moves = len(u) // _WINDOW * _WINDOW, np.nan_to_num(np.diff(u, prepend=np.nan))
     failure, movement = (np.median((rows * np.abs(x))[:whole].reshape(-1, _WINDOW), 1) for x in (residual, moves))

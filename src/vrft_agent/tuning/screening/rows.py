@@ -11,6 +11,8 @@ from vrft_agent.tuning.terms.verdict import Mask, MaskCause
 
 # Holes up to this many rows are interpolated, so that a lone bad sample does not split a stretch.
 _BRIDGED = 3
+# The controller is judged on this many of its runs; more add time and no insight.
+_MAX_SCANS = 20_000
 
 _CAUSES: tuple[MaskCause, ...] = get_args(MaskCause)
 
@@ -86,3 +88,18 @@ def long_runs(known: Flags, causes: Causes) -> list[tuple[int, int]]:
         short[start:stop] = stop - start < MIN_STRETCH
     causes.mark(short, "too_short")
     return runs(known & ~short)
+
+
+def most_excited(r: Array, usable: Flags, period: float = 1.0) -> slice:
+    """The window that holds the most setpoint movement, and failing that the most usable rows.
+
+    The controller runs once in `period` rows.
+    """
+    rows = round(_MAX_SCANS * period)
+    if len(r) <= rows:
+        return slice(None)
+    r = sensor_faults.held(r)
+    moves = np.abs(np.diff(r, prepend=r[0])) * usable
+    worth = np.cumsum(np.roll(moves, rows // 2) + moves) / (moves.sum() or 1) + np.cumsum(usable) / rows
+    start = int(np.argmax(worth[rows:] - worth[:-rows]))
+    return slice(start, start + rows)

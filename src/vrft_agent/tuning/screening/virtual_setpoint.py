@@ -10,7 +10,7 @@ import numpy as np
 
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.noise import WHITE
-from vrft_agent.tuning.numerics.polynomials import filtered, integrates, without_common_integrators
+from vrft_agent.tuning.numerics.polynomials import filtered, without_common_integrators
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.stretch import Stretch
 
@@ -32,21 +32,6 @@ def virtual_setpoint(r: Array, residual: Array, law: Law, at_rest: bool) -> Arra
     return level + filtered(WHITE, law.num, filtered(law.setpoint, WHITE, r - level) + residual)
 
 
-def timed_within_rows(r: Array, residual: Array, law: Law) -> Array:
-    """The setpoint of a slow log, with each lone step moved to where between two rows it came.
-
-    The output tells: by the next row, the integral has gathered that share of the step.
-    """
-    steps = np.diff(r, prepend=r[0])
-    lone = (steps != 0) & (np.roll(steps, 1) == 0) & (np.roll(steps, -1) == 0)
-    whole = steps * law.num.sum() / np.cumsum(law.den)[:-1].sum() if integrates(law.den) else 0 * steps
-    if not whole[lone].any():
-        return r
-    # Before the output is consulted, the share is uniform over the row, with a variance of a twelfth.
-    early = np.clip(residual * whole / (whole**2 + 12 * np.var(residual[~lone]) + 1e-300), -0.5, 0.5) * lone
-    return np.asarray(r + np.minimum(early, 0) * steps + np.roll(np.maximum(early, 0) * steps, -1))
-
-
 def with_input(stretch: Stretch, plant_input: Array, law: Law | None) -> Stretch:
     """The stretch with `plant_input` in the place of the logged output. `law` is None in open loop."""
     extra = plant_input - stretch.logged_u
@@ -62,4 +47,6 @@ def with_measurement(stretch: Stretch, y: Array, law: Law | None) -> Stretch:
 def with_nominal_controller(stretch: Stretch, old: Law, new: Law) -> Stretch:
     """The stretch with the virtual setpoint of another controller, under which the noise feeds back in every row."""
     num, den = without_common_integrators(np.convolve(old.num, new.den), np.convolve(old.den, new.num))
-    return replace(stretch, excitation=stretch.y + filtered(num, den, stretch.excitation - stretch.y)).regrouped(0.5)
+    excitation = stretch.y + filtered(num, den, stretch.excitation - stretch.y)
+    fed_back = None if stretch.fed_back is None else filtered(num, den, stretch.fed_back)
+    return replace(stretch, excitation=excitation, fed_back=fed_back).regrouped(0.5)

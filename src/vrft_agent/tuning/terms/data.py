@@ -13,7 +13,7 @@ Spectrum = NDArray[np.complex128]
 Flags = NDArray[np.bool_]
 
 LARGEST_VALUE = 1e30  # Beyond it a value is an overflow marker, and its square would overflow.
-LIMIT_TOLERANCE = 1e-3  # Of the output's span: logs round, so a saturated output may read just inside its limit.
+LIMIT_TOLERANCE = 1e-3  # Of the output's size: logs round, so a saturated output may read just inside its limit.
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -74,8 +74,10 @@ def connected(data: LoopData) -> LoopData:
 
 
 def at_limit(u: Array, limits: tuple[float, float] | None) -> Flags:
+    """An output that stays tiny against its span is rounded more finely, so it may work close to a limit of zero."""
     if limits is None:
         return np.zeros(len(u), bool)
     low, high = limits
-    slack = LIMIT_TOLERANCE * (high - low) if np.isfinite(high - low) else 0.0
-    return (u <= low + slack) | (u >= high - slack)
+    size = np.max(np.abs(u), where=np.abs(u) < LARGEST_VALUE, initial=0.0)
+    slack = LIMIT_TOLERANCE * min(high - low, size) if np.isfinite(high - low) else 0.0
+    return np.asarray((u <= low + slack) | (u >= high - slack))

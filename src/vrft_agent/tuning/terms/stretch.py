@@ -20,7 +20,8 @@ class Stretch:
     In open loop it is u. In closed loop it is the virtual setpoint y + u / C0: the one for which C0, acting on the
     error alone, would have sent u. `output` is the output as logged, where `u` is less or other than that. `regime`
     numbers what set the output in each row, where that was not always C0, which is 0. `loads` holds other
-    signals that act on the loop, one a row.
+    signals that act on the loop, one a row. `fed_back` is a part of the excitation that is known to answer the
+    measurement, and so its noise.
     """
 
     excitation: Array
@@ -32,6 +33,7 @@ class Stretch:
     regime: Array | None = None
     step: int = 1
     loads: Array | None = None
+    fed_back: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -92,6 +94,7 @@ class Stretch:
             output=None if self.output is None else signal(self.output),
             regime=None if self.regime is None else label(self.regime),
             loads=None if self.loads is None else signal(self.loads),
+            fed_back=None if self.fed_back is None else signal(self.fed_back),
         )
 
 

@@ -36,6 +36,7 @@ ReasonCode = Literal[
     "gain_varies",
     "valve_play",
     "timing_uncertain",
+    "block_behaviour",
     "loads_used",
     "load_steps",
     "starts_at_step",
