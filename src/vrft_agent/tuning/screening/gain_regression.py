@@ -69,16 +69,19 @@ def regress_roughly(columns: Array, target: Array) -> GainFit:
 def regress_on_instrument(term: Array, target: Array, instrument: Array) -> tuple[float, float]:
     """The gain of a `term` that is mostly noise, and its standard error, from the part that the `instrument` causes.
 
-    The instrument holds steps. Each may have come anywhere within its row, so that half a row of it is in doubt.
+    The instrument holds steps. Each may have come anywhere within its row, so that half a row of it is in doubt. Of
+    the two longest horizons, the more precise one counts.
     """
     table = _known(np.array([instrument, term]), target)
-    horizon = max(h for h in HORIZONS[:-1] if h == 1 or table.shape[1] >= 6 * h)
-    cause, effect, moved = moving_sums(table, horizon)
-    strength = cause @ effect
-    gain = cause @ moved / strength
-    scatter = np.std(moved - gain * effect) * np.sqrt(horizon) * np.linalg.norm(cause)
-    timing = gain * (cause @ cause) / 2 / STANDARD_ERRORS
-    return float(gain), float(np.hypot(scatter, timing) / abs(strength))
+    fits = []
+    for horizon in [h for h in HORIZONS if h == 1 or table.shape[1] >= 6 * h][-2:]:
+        cause, effect, moved = moving_sums(table, horizon)
+        strength = cause @ effect
+        gain = cause @ moved / strength
+        scatter = np.std(moved - gain * effect) * np.sqrt(horizon) * np.linalg.norm(cause)
+        timing = gain * (cause @ cause) / 2 / STANDARD_ERRORS
+        fits.append((float(gain), float(np.hypot(scatter, timing) / abs(strength))))
+    return min(fits, key=lambda fit: np.divide(fit[1], abs(fit[0])))
 
 
 def _known(columns: Array, target: Array) -> Array:
