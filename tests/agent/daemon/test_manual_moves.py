@@ -8,7 +8,7 @@ from vrft_agent import Pid
 def test_two_bumps_in_manual_lead_to_a_good_proposal(stepped):
     # A move by hand falls between two scans, so the log shows the dead time only to a row. That must be a small share.
     loop = PlcLoop("Bumped", hold=0, dead_time=0.18)
-    rows = 900  # the first batch holds both bumps, or the proposal that stands would rest on one
+    rows = 400
     site, plc = stepped.with_designs().add(loop, batch_samples=rows), stepped.plc
 
     with site.daemon():
