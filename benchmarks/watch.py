@@ -94,7 +94,7 @@ class History:
 
 
 def head(data: LoopData, rows: int, start: int = 0) -> LoopData:
-    return LoopData(**{name: values[start:rows] for name, values in vars(data).items() if values is not None})
+    return LoopData(**{name: values[start:rows] for name, values in vars(data).items() if np.ndim(values)})
 
 
 def _performance(plant: plants.Plant, pid: Pid) -> Performance:

@@ -139,6 +139,15 @@ def test_a_frozen_measurement_is_named():
     assert (health.phrase, health.harris_index) == ("the measurement is frozen", None)
 
 
+def test_an_analyser_is_frozen_only_once_it_misses_many_cycles():
+    def frozen(y):
+        return measure_health(LoopData(r=np.ones(N), y=y, u=TIME / 100), 1.0).frozen
+
+    readings = np.sin(TIME // 20)
+    assert not frozen(np.sin(TIME // 400))
+    assert frozen(np.where(TIME < N / 4, readings, 0.5))
+
+
 def test_scores_rank_the_faults():
     fine = Health(duration=3000, good_data=1, time_in_auto=1, time_saturated=0, iae=1, harris_index=0.7)
     swing = Oscillation(period=240, amplitude=1, share=1)

@@ -185,6 +185,20 @@ def test_the_time_for_which_a_measurement_was_frozen_does_not_count(trial, alive
     assert "frozen" in verdict_on(trial, head(after, len(rows) - 20)).message
 
 
+def test_an_analyser_that_holds_each_reading_is_not_frozen_but_must_report_to_confirm(trial):
+    def analysed(rows, cycle):
+        rows = np.arange(rows)
+        return LoopData(r=np.zeros(len(rows)), y=1e-3 * np.sin(rows // cycle), u=1e-5 * rows)
+
+    def judged(after):
+        return Watch(analysed(1500, 150), trial.verdict, duration=600).judge(after)
+
+    assert "frozen" not in judged(analysed(140, 150)).message
+    assert judged(analysed(760, 150)).decision == "confirm"
+    assert judged(analysed(1400, 10_000)).decision == "watch"
+    assert "frozen" in judged(analysed(1600, 10_000)).message
+
+
 def test_steps_too_small_for_a_sensor_that_has_long_rested_are_not_held_against_the_gains(trial):
     rows = np.arange(int(8 * trial.watch))
     r = 0.03 * (rows > 5 * trial.watch) * (rows // (4 * trial.settling) % 2)

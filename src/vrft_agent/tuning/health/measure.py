@@ -8,6 +8,7 @@ from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.harris import harris_index
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
+from vrft_agent.tuning.screening.sensor_faults import mostly_frozen
 from vrft_agent.tuning.terms.data import LoopData, connected
 from vrft_agent.tuning.terms.valve import Valve
 from vrft_agent.tuning.terms.verdict import PlantModel, Verdict
@@ -52,7 +53,8 @@ def _measured(
         return health
     moves = np.diff(np.where(active, data.u, np.nan))
     delay = DEFAULT_DELAY if plant is None else _delay(plant, sample_time)
-    harris = None if tracking.frozen else harris_index(tracking, delay)
+    frozen = mostly_frozen(data.y[active], data.u[active])
+    harris = None if frozen else harris_index(tracking, delay)
     oscillation = find_oscillation(tracking, sample_time)
     if oscillation and not valve and tracking.saturated.mean() <= MAX_SATURATED:
         health = replace(health, stiction=False)
@@ -61,7 +63,7 @@ def _measured(
         time_saturated=None if output_limits is None else float(tracking.saturated[active].mean()),
         iae=float(np.abs(tracking.error[active]).sum()) * sample_time,
         valve_travel=float(np.nansum(np.abs(moves))),
-        frozen=tracking.frozen,
+        frozen=frozen,
         oscillation=oscillation,
         harris_index=harris,
         harris_dead_time=None if harris is None else delay * sample_time,

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array, Flags, LoopData, at_limit, opened_rows
 
-FROZEN_ROWS = 100  # A coarse sensor may well hold one reading for fewer.
 FLOAT32_PRECISION = 1e-6  # PLCs compute in single precision, so smaller relative changes are rounding.
 
 
@@ -19,7 +18,7 @@ class Tracking:
     """`good` rows have u and y. `active` rows are good, in automatic and have a setpoint; `saturated` ones are active.
 
     `error` (r - y) and `setpoint` (r less its first value) are bridged by straight lines outside the active rows.
-    `resolution` is the smallest change of y that means anything. `frozen` means that u moved and y never did.
+    `resolution` is the smallest change of y that means anything.
     `start` is the number of the first row in a longer record, whose blocks `means` keeps to.
     """
 
@@ -29,7 +28,6 @@ class Tracking:
     error: Array
     setpoint: Array
     resolution: float = 0.0
-    frozen: bool = False
     start: int = 0
     _integrals: dict[str, Array] = field(default_factory=dict)
 
@@ -69,7 +67,7 @@ class Tracking:
             return self
         rows = slice(row - self.start, None)
         flags = self.good[rows], self.active[rows], self.saturated[rows]
-        return Tracking(*flags, self.error[rows], self.setpoint[rows], self.resolution, self.frozen, row)
+        return Tracking(*flags, self.error[rows], self.setpoint[rows], self.resolution, row)
 
 
 def track(data: LoopData, output_limits: tuple[float, float] | None, start: int = 0) -> Tracking:
@@ -85,8 +83,7 @@ def track(data: LoopData, output_limits: tuple[float, float] | None, start: int 
     rows, y, r = np.flatnonzero(active), data.y[active], setpoint[active]
     every_row = np.arange(len(data))
     error, setpoint = np.interp(every_row, rows, r - y), np.interp(every_row, rows, r - r[0])
-    frozen = bool(len(y) >= FROZEN_ROWS and np.ptp(y) == 0 and np.ptp(data.u[active]) > 0)
-    return Tracking(good, active, saturated, error, setpoint, _resolution(y), frozen, start)
+    return Tracking(good, active, saturated, error, setpoint, _resolution(y), start)
 
 
 def block_means(values: Array | Flags, width: float, start: int = 0) -> Array:

@@ -1,6 +1,7 @@
 """Samples that a working instrument would not have produced: spikes, sentinel values and frozen readings."""
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 from scipy import ndimage
 
 from vrft_agent.tuning.terms.data import Array, Flags
@@ -18,6 +19,8 @@ _SENTINEL_JUMP = 20.0
 _VARIED = 8
 # A frozen reading lasts this many times longer than the signal's ordinary holds, and at least this many samples.
 _FROZEN_FACTOR, _FROZEN_SAMPLES = 10, 15
+# A person is told of one that lasts this many. A coarse sensor may well hold one reading for fewer.
+FROZEN_ROWS = 100
 # The output has moved when it has covered this share of its range.
 _MOVED = 0.02
 
@@ -63,18 +66,35 @@ def sentinels(x: Array) -> Flags:
     return found
 
 
+def hold_lengths(y: Array) -> NDArray[np.intp]:
+    """For how many samples each reading stood, in order."""
+    return np.diff(np.flatnonzero(np.diff(y, prepend=np.nan, append=np.nan)))
+
+
+def longest_sound_hold(lengths: ArrayLike) -> float:
+    """Of a sensor that has held its readings for these `lengths`. An analyser's cycle is its ordinary hold."""
+    ordinary = np.quantile(np.asarray(lengths), 0.9) if np.size(lengths) else 0.0
+    return max(_FROZEN_SAMPLES, _FROZEN_FACTOR * float(ordinary))
+
+
 def frozen(y: Array, u: Array) -> Flags:
     """Long holds of y that cannot be a plant at rest: the output moved meanwhile, or the reading jumps at an end."""
-    found, u, still = np.zeros(len(y), bool), held(u), holds(y)
+    found, u = np.zeros(len(y), bool), held(u)
     steps = np.abs(np.diff(held(y)))
     if not steps.any():
         return np.isfinite(y)
-    lengths = np.r_[[stop - start for start, stop in still], np.ones(max(int(np.count_nonzero(steps)) - len(still), 0))]
-    longest = max(_FROZEN_SAMPLES, _FROZEN_FACTOR * np.quantile(lengths, 0.9))
-    jump = 2 * np.quantile(steps[steps > 0], 0.99)
-    for start, stop in (run for run in still if run[1] - run[0] > longest):
+    lengths = hold_lengths(y)
+    stops = np.cumsum(lengths)
+    long = lengths > longest_sound_hold(lengths[np.isfinite(y[stops - 1])])
+    jump, moved = 2 * np.quantile(steps[steps > 0], 0.99), _MOVED * np.ptp(u)
+    for start, stop in zip((stops - lengths)[long], stops[long], strict=True):
         # Only the first half counts, because a plant at rest stays so for its dead time after the output moves.
         watched = u[start : stop if stop == len(y) else (start + stop) // 2]
         entry = steps[start - 1] if start else 0.0
-        found[start:stop] = np.ptp(watched) > _MOVED * np.ptp(u) or entry > jump
+        found[start:stop] = np.ptp(watched) > moved or entry > jump
     return found
+
+
+def mostly_frozen(y: Array, u: Array) -> bool:
+    """Whether the measurement was frozen for most of these samples, which have no gaps, while the output moved."""
+    return bool(len(y) >= FROZEN_ROWS and np.ptp(u) > 0 and frozen(y, u).sum() >= max(FROZEN_ROWS, len(y) / 2))

@@ -133,7 +133,7 @@ class Watch:
             return "no good data"
         if self._recent[-1, -1]:
             return "its inner loop is not in automatic, or is at its output limit"
-        if tracking.frozen:
+        if self._sensor.frozen:
             return "the measurement is frozen"
         if not tracking.active[-1]:
             return "the loop is not in automatic"
