@@ -82,7 +82,10 @@ KINDS = {maker.__name__: maker for maker in (measured, with_the_setpoint, not_lo
 def run(seed: int, kind: str) -> tuple[loops.Score, list[bool]]:
     loop = loops.mistuned(seed, plants.EVERYDAY[seed % len(plants.EVERYDAY)])
     data = KINDS[kind](loop, np.random.default_rng([seed, *kind.encode()]))
-    settings, unstable = Settings(sample_time=1, controller=loop.running), candidates(loop, np.random.default_rng(seed))[0]
+    settings, unstable = (
+        Settings(sample_time=1, controller=loop.running),
+        candidates(loop, np.random.default_rng(seed))[0],
+    )
     certified = [certificate.certified for certificate in check(data, settings, unstable)]
     return loops.judge(loop, design(data, settings).controller), certified
 
@@ -108,7 +111,9 @@ def cost() -> None:
 
     for what, sizes in (("rows", [(10**k, 5) for k in (4, 5, 6)]), ("columns", [(10**4, 5 * 10**k) for k in range(3)])):
         times = np.array([spent(*size) for size in sizes])
-        print(f"Ten times the {what}, from {sizes[0]} to {sizes[-1]}: {(times[1:] / times[:-1]).round(1)} times the time")
+        print(
+            f"Ten times the {what}, from {sizes[0]} to {sizes[-1]}: {(times[1:] / times[:-1]).round(1)} times the time"
+        )
 
 
 if __name__ == "__main__":

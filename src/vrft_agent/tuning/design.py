@@ -99,10 +99,12 @@ def _study(
     data: LoopData, screened: Screened, loads: Sequence[Load], settings: Settings, candidates: Sequence[Controller] = ()
 ) -> Study:
     """An actuator at its end stop may be another plant, so where no one plant fits, those rows are left out."""
+    if tied := misfit.tied_loads(loads):
+        raise tied
     try:
         return investigate(with_loads(screened, data.loads, loads), settings, candidates)
     except Refusal as refusal:
-        if screened.time_saturated and refusal.reason.code in ("plant_changed", "poor_fit", "unlogged_load"):
+        if screened.time_saturated and refusal.reason.code in ("plant_changed", "poor_fit", "load_with_setpoint"):
             with suppress(Refusal):
                 inside = screen(data, settings, without_limits=True)
                 require_usable(inside, settings)
@@ -181,12 +183,17 @@ def _requirements(study: Study, screened: Screened, settings: Settings, holdable
 def _decide(
     data: LoopData, study: Study, needs: Requirements, found: reference.Estimated | None, settings: Settings
 ) -> Decision:
-    """Weak data may carry a certified change, but neither they nor a swinging loop justify `keep`."""
+    """Weak data may carry a certified change, but neither they nor a swinging loop justify `keep`.
+
+    Nor do they justify a detuning, which costs performance, unless both estimates call for it.
+    """
     with _unless(study.too_weak or study.reactive):
         if settings.reference == "auto":
             decision = decide_automatically(needs, settings)
         else:
             decision = decide_by_reference(needs, settings, found, study.fits[0])
+    if study.too_weak and decision.reasons[0].code == "improves_robustness" and not needs.fragile_on_both():
+        raise study.too_weak
     if decision.controller is None and (doubt := study.too_weak or misfit.swinging(data, settings)):
         raise doubt
     return decision

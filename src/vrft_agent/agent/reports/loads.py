@@ -12,6 +12,7 @@ SHOWN = 4  # Of any list. The JSON has them all.
 _REJECTIONS: dict[Rejection | None, str] = {
     "follows_loop": "Not used, for following this loop's own moves",
     "no_effect": "No effect seen",
+    "with_setpoint": "Moved only with the setpoint",
     "not_examined": "Not examined",
 }
 

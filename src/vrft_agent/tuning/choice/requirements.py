@@ -86,6 +86,13 @@ class Requirements:
         already = isinstance(self.running, Pid) and self.running.ti < self.rate.sample_time
         return 0.0 if already or self.rate.lag else self.rate.sample_time
 
+    def fragile_on_both(self) -> bool:
+        """Whether the running loop passes the limit on the certificate's estimate, and surely so on the fit."""
+        assert self.old and self.certifier
+        surely = self.plant.peak_sensitivity(self.old.law, -_CAUTION) if self.old.stable else np.inf
+        limit = self.limits.max_sensitivity
+        return surely > limit and self.certifier.assess(self.old.law).nominal < 1 / limit
+
     def noise_gain(self, loop: Loop) -> float | None:
         return loop.valve_noise() / self._old_noise if self._old_noise else None
 

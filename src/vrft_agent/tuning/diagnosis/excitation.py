@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from vrft_agent.tuning.numerics.noise import spread
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.estimate import Response
 from vrft_agent.tuning.screening.screen import Screened
@@ -154,8 +155,3 @@ def _without_swing(error: Array) -> Array:
     if peak < 4 or power[distance <= peak / 20].sum() <= power.sum() / 2:
         return error
     return np.fft.irfft(np.where(distance <= peak / 4, 0, spectrum), len(error))
-
-
-def spread(values: Array) -> float:
-    """A standard deviation that passes over rare large values."""
-    return float(1.48 * np.median(np.abs(values - np.median(values))) or np.std(values))

@@ -44,8 +44,9 @@ _SAME_GAIN = 0.01
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """`fits` holds the best fit and the alternative models. `nonlinearity` was taken out of the data.
+    """`fits` holds the best fit and the alternative models, and `first_fit` the one from before the `upsets`.
 
+    `nonlinearity` was taken out of the data.
     `too_weak` is the refusal to give unless a proposal is certified all the same: such data cannot justify `keep`.
     `reactive` is the cause to give if the data certify nothing, where the setpoint answers the noise.
     """
@@ -132,8 +133,11 @@ class Look:
 
 
 def _detuned_nominal(study: Study, screened: Screened) -> Pid | None:
-    """Where the loop rings on the fitted plant and its uncertainty band allows no way out, a tuning that damps it."""
-    plant, nominal = UncertainPlant(study.fits[0]), screened.nominal_controller
+    """Where the loop rings on the fitted plant and its uncertainty band allows no way out, a tuning that damps it.
+
+    Not on weak data, where the ringing may be the fit's alone, and a second look would only repeat the fit's word.
+    """
+    plant, nominal = UncertainPlant(study.fits[0]), None if study.too_weak else screened.nominal_controller
     if not isinstance(nominal, Pid) or plant.under(study.rate.law(nominal)).peak_sensitivity() < _RINGS:
         return None
     for of_kp, of_ki in _DETUNINGS:

@@ -1,5 +1,7 @@
 """What a fit leaves unexplained, and whether that speaks against tuning from it."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vrft_agent.tuning.diagnosis.late_ringing import onset
@@ -11,6 +13,7 @@ from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.load import Load
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Reason
@@ -54,11 +57,23 @@ def disagreeing_moves(upsets: Upsets, sample_time: float) -> Refusal | None:
         return None
     times = ", ".join(duration_text(max(row, 0) * sample_time) for row in upsets.disagreeing[:_LISTED])
     return Refusal(
-        "unlogged_load",
+        "load_with_setpoint",
         f"The loop did not answer all of its moves alike: see those near {times} into the data. A load that is not "
         "logged may change together with the setpoint, such as the feed rate at a change of grade, and its effect "
         "would pass for the plant's. Add that signal to the log or to [signals], or step the setpoint while nothing "
         "else changes. If there is no such load, have the valve checked.",
+        progress=0.5,
+    )
+
+
+def tied_loads(loads: Sequence[Load]) -> Refusal | None:
+    if not (names := [load.name for load in loads if load.rejection == "with_setpoint"]):
+        return None
+    return Refusal(
+        "load_with_setpoint",
+        f"{', '.join(names[:_LISTED])} moved with the setpoint every time, and never alone, so any effect on the loop "
+        "would pass for the plant's. Step the setpoint while nothing else changes. If that signal cannot act on this "
+        "loop, leave it out with `loads`.",
         progress=0.5,
     )
 

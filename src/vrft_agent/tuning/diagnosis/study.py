@@ -64,13 +64,15 @@ def investigate(screened: Screened, settings: Settings, candidates: Sequence[Con
         raise
 
 
-def _investigate(look: Look, nonlinearity: StaticNonlinearity | None = None) -> Study:
-    """`nonlinearity` has been taken out of the data already."""
+def _investigate(look: Look, nonlinearity: StaticNonlinearity | None = None, changed: bool = False) -> Study:
+    """`nonlinearity` has been taken out of the data already, and so have the rows from before the plant `changed`."""
     look, study = look.study()
     change = find_change(study.fits[0], study.bandwidth) or missed_since(study.upsets)
     found = None if nonlinearity else _nonlinearity(look, study)
     if found and not (change and change.strength > found.strength):
         return _linearised(look, found)
+    if changed and study.upsets.disagreeing:
+        return _trusted(study, look.settings)
     if change and study.too_weak:  # Data that hardly show the plant cannot show that it changed: a load would do.
         raise study.too_weak
     if change and not _disagree_before(change, study):
@@ -144,9 +146,9 @@ def _after(change: Change, look: Look, nonlinearity: StaticNonlinearity | None) 
         require_usable(later.screened, look.settings)
         if not is_excited(later.screened):
             raise refusal
-        study = _investigate(later, nonlinearity)
+        study = _investigate(later, nonlinearity, changed=True)
     except Refusal as cause:
-        raise (cause if cause.reason.code == "unlogged_load" else refusal) from None
+        raise (cause if cause.reason.code == "load_with_setpoint" else refusal) from None
     note = Reason("plant_changed", f"{found} Only the later data were used.")
     masks = study.masks or (Mask(0, change.row, "before_change"),)
     return replace(

@@ -11,9 +11,10 @@ import numpy as np
 
 from vrft_agent.tuning.choice.decision import unchecked_best
 from vrft_agent.tuning.choice.requirements import Requirements
-from vrft_agent.tuning.diagnosis.excitation import spread, sufficient_step
+from vrft_agent.tuning.diagnosis.excitation import sufficient_step
 from vrft_agent.tuning.experiment.plan_signal import FEWEST_ROWS, SHORTEST_HOLD, Past, past_tests, square_wave
 from vrft_agent.tuning.fitting.performance import Loop
+from vrft_agent.tuning.numerics.noise import spread
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, delayed, filtered
 from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.screening.screen import Screened
@@ -25,7 +26,7 @@ from vrft_agent.tuning.terms.verdict import ReasonCode, Verdict
 
 # The verdicts that more excitation can improve. The others are about the valve, the sensor or the configuration.
 _CURABLE: tuple[ReasonCode, ...] = (
-    *("low_excitation", "reactive_setpoint", "not_enough_evidence", "too_lively", "unlogged_load", "poor_fit"),
+    *("low_excitation", "reactive_setpoint", "not_enough_evidence", "too_lively", "load_with_setpoint", "poor_fit"),
     *("plant_changed", "gain_uncertain", "improves_performance", "improves_robustness"),
 )
 # A round without a plant model lasts this many integral times and at least this many rows, but no more than this share

@@ -12,13 +12,13 @@ import numpy as np
 from scipy import special
 
 from vrft_agent.tuning.numerics.linear import solve
-from vrft_agent.tuning.numerics.noise import noise_floor, past_averages
+from vrft_agent.tuning.numerics.noise import noise_floor, past_averages, travel
 from vrft_agent.tuning.screening import sensor_faults
 from vrft_agent.tuning.screening.rows import finite
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.terms.controller import Pid
-from vrft_agent.tuning.terms.data import Array
-from vrft_agent.tuning.terms.load import Load
+from vrft_agent.tuning.terms.data import Array, Flags
+from vrft_agent.tuning.terms.load import Load, Rejection
 from vrft_agent.tuning.terms.stretch import MIN_STRETCH, Stretch
 
 # Each load costs the estimates time and freedom.
@@ -28,7 +28,10 @@ _LAGS, _REACH = np.array([1, 2, 3, 5, 8, 13, 21, 34, 55, 90, 145, 235, 380]), 1 
 # Rows are averaged down toward this number, while the integral time keeps this many.
 _ENOUGH_ROWS, _ROWS_PER_INTEGRAL_TIME = 3000, 12
 # How rarely chance may pass for cause: for a load, of which there are many candidates, and for following the loop.
-_ACTS, _FOLLOWS = 1e-6, 1e-4
+_ACTS, _FOLLOWS = 1e-6, 1e-3
+# A signal is tied to the excitation if the two make all their moves within this many rows of each other. A move passes
+# this share of the largest.
+_TIED_ROWS, _TIED_SHARE = 13, 0.3
 
 
 def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Load]:
@@ -37,12 +40,26 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
         return []
     table = _Table(screened.stretches, _factor(screened))
     signals = {name: table.sampled(_cleaned(values)) for name, values in candidates.items()}
-    left = {name: Load(name, False, "no_effect") for name in candidates}
-    moving = [name for name, parts in signals.items() if any(map(np.ptp, parts))]
-    for name in moving:
-        if table.is_followed_by(signals[name]):
-            left[name] = Load(name, False, "follows_loop")
-    free, used = [name for name in moving if left[name].rejection == "no_effect"], list[str]()
+    moving = {name: parts for name, parts in signals.items() if any(map(np.ptp, parts))}
+    rejected: dict[str, Rejection] = {}
+    for name, parts in moving.items():
+        if table.is_tied_to(parts):
+            rejected[name] = "with_setpoint"
+        elif table.is_followed_by(parts):
+            rejected[name] = "follows_loop"
+    while True:
+        used = _strongest(table, {name: parts for name, parts in moving.items() if name not in rejected})
+        # Large loads hide the loop's own moves in a signal that follows it, until they are allowed for.
+        others = {name: [moving[other] for other in used if other != name] for name in used}
+        if not (more := [name for name in used if others[name] and table.is_followed_by(moving[name], others[name])]):
+            break
+        rejected |= dict.fromkeys(more, "follows_loop")
+    left = [Load(name, False, rejected.get(name, "no_effect")) for name in candidates if name not in used]
+    return [*(Load(name, True) for name in used), *left]
+
+
+def _strongest(table: "_Table", signals: Mapping[str, Sequence[Array]]) -> list[str]:
+    used, free = list[str](), list(signals)
     while free and len(used) < _MAX_LOADS:
         model = _Model(np.vstack([table.of_loop, *(table.past(signals[name]) for name in used)]), table.y, table.floor)
         gains = {name: model.gain_from(table.past(signals[name])) for name in free}
@@ -50,8 +67,7 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
         if special.chdtrc(len(table.lags) - 1, gains[best] * len(table.y)) > _ACTS:
             break
         used.append(free.pop(free.index(best)))
-        del left[best]
-    return [*(Load(name, True) for name in used), *left.values()]
+    return used
 
 
 def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:
@@ -103,7 +119,9 @@ class _Table:
         coarse = [stretch.decimated(factor) for stretch in self._stretches]
         self.lags = _LAGS[max(_REACH * sum(map(len, coarse)), _LAGS[2]) >= _LAGS].tolist()
         self.y, self.floor = _joined([s.y for s in coarse]), noise_floor(coarse)
-        self._of_excitation = self.past([s.excitation for s in coarse])
+        self._excitation = [s.excitation for s in coarse]
+        self._levels = np.array([_joined(self._excitation), _joined([s.u for s in coarse]), self.y])
+        self._of_excitation = self.past(self._excitation)
         self.of_loop = np.vstack([self._of_excitation, self.past([s.y for s in coarse])])
 
     def sampled(self, values: Array) -> list[Array]:
@@ -117,16 +135,30 @@ class _Table:
     def _alone(self) -> _Model:
         return _Model(self.of_loop, self.y, self.floor)
 
-    def is_followed_by(self, parts: Sequence[Array]) -> bool:
+    def is_followed_by(self, parts: Sequence[Array], loads: Sequence[Sequence[Array]] = ()) -> bool:
         """It answers the excitation, or the loop tells more of its future than it does of the loop's.
 
         The second is a comparison because y also tells a little about a real load whose sensor is noisy.
         """
         past = self.past(parts)
-        own = _Model(past, _joined(parts))
+        own = _Model(np.vstack([past, *map(self.past, loads)]), _joined(parts))
         if own.chance_of(self._of_excitation) < _FOLLOWS:
             return True
         return own.chance_of(self.of_loop) < _FOLLOWS and own.gain_from(self.of_loop) > self._alone.gain_from(past)
+
+    def is_tied_to(self, parts: Sequence[Array]) -> bool:
+        """Its effect could then not show. An exact copy is only the setpoint under another name, and is not tied."""
+        like_excitation, *like_loop = np.abs(np.corrcoef(_joined(parts), self._levels)[0, 1:])
+        if not max(like_loop) < like_excitation < 1 - _ACTS:
+            return False
+
+        def moves(signal: Sequence[Array], rows: int) -> Flags:
+            covered = np.concatenate([travel(part, rows) for part in signal])
+            return np.asarray(covered > _TIED_SHARE * covered.max())
+
+        pairs = (self._excitation, parts), (parts, self._excitation)
+        matched = all(moves(other, 2 * _TIED_ROWS)[moves(one, _TIED_ROWS)].all() for one, other in pairs)
+        return matched and bool(moves(parts, 2 * _TIED_ROWS).mean() < 1 - _TIED_SHARE)
 
 
 def _joined(parts: Sequence[Array]) -> Array:

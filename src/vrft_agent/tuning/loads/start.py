@@ -18,7 +18,7 @@ from vrft_agent.tuning.screening.sensor_faults import held
 from vrft_agent.tuning.screening.virtual_setpoint import invertible
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.settings import Settings
-from vrft_agent.tuning.terms.stretch import Stretch
+from vrft_agent.tuning.terms.stretch import BY_HAND, Stretch
 from vrft_agent.tuning.terms.verdict import Reason
 from vrft_agent.tuning.terms.wording import number_text
 
@@ -27,6 +27,8 @@ _OPENING = 0.55
 # Rows of rest that are put before the log, so that it holds its step like any other.
 _RESTING = 16
 _ITERATIONS = 12
+# The measurement lay still if, without that wait, it would have moved by this many standard deviations of its noise.
+_STILL = 4.0
 # The prior's standard deviation for the output before the log, as a share of the opening move.
 _EXPECTED = 0.15
 # The assumption fails if the rows after the opening, taken alone, prefer another plant by this many standard errors.
@@ -69,14 +71,18 @@ class Rest:
 
 
 def first_guess(screened: Screened, settings: Settings) -> Rest | None:
-    """That the block kicked in the first row. None unless the data begin at a step."""
+    """That the block kicked in the first row or, if that is at a limit, was off before.
+
+    None unless the data begin at a step.
+    """
     first, nominal = screened.stretches[0], screened.nominal_controller
     if nominal is None or first.at_rest or not invertible(law := screened.rate.law(nominal)):
         return None
     error = held(screened.setpoint[first.start :])[0] - first.y[0]
     if not abs(error) > _OPENING * np.ptp(first.y):
         return None
-    return Rest(float(np.clip(first.u[0] - law.setpoint[0] * error, *(settings.output_limits or (-np.inf, np.inf)))))
+    output = 0.0 if first.regimes[0] == BY_HAND else first.u[0] - law.setpoint[0] * error
+    return Rest(float(np.clip(output, *(settings.output_limits or (-np.inf, np.inf)))))
 
 
 def fitted(guess: Rest, fit: Fit) -> Rest | None:
@@ -115,8 +121,10 @@ def fitted(guess: Rest, fit: Fit) -> Rest | None:
 
 def _lay_still(fit: Fit) -> bool:
     """A log that begins in mid-response passes for a step on a plant without dead time, which answers at once."""
-    slopes = np.abs(filtered(fit.plant.num, fit.plant.den, np.eye(1, len(fit.problem.used[0]))[0]))
-    return bool(fit.plant.delay > 1 or slopes[0] < slopes.max() / 2)
+    first = fit.problem.used[0]
+    slopes = np.abs(first.u).max() * np.abs(filtered(fit.plant.num, fit.plant.den, np.eye(1, len(first))[0]))
+    waited = fit.plant.delay - 1 + int(np.argmax(slopes >= slopes.max() / 2))
+    return bool(waited * slopes.max() > _STILL * np.sqrt(fit.variance))
 
 
 def _borne_out(fit: Fit, opened: int) -> bool:

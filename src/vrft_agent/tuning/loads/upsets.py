@@ -13,7 +13,7 @@ from scipy import ndimage, special
 from vrft_agent.tuning.fitting.ctls import Fit
 from vrft_agent.tuning.fitting.plant_fit import refit
 from vrft_agent.tuning.loads.steps import Step, find_steps, undone
-from vrft_agent.tuning.numerics.noise import spread
+from vrft_agent.tuning.numerics.noise import spread, travel
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, on_circle
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.stretch import Stretch, runs
@@ -87,7 +87,9 @@ def _sorted(fit: Fit, stretches: Sequence[Stretch], near: int) -> Upsets:
     # In open loop a move is one of u, and is measured by what it does to y.
     scale = 1.0 if fit.problem.controller else max(np.ptp(s.y) / (np.ptp(s.u) or np.inf) for s in stretches)
     # Row k holds the size of the move, if any, within the kth of ever shorter times of each sample.
-    moves = scale * np.hstack([[_travel(s, max(round(near * share), 1)) for share in _CLOSER] for s in stretches])
+    moves = scale * np.hstack(
+        [[travel(s.excitation, max(round(near * share), 1)) for share in _CLOSER] for s in stretches]
+    )
     moves[moves < _LEAST_MOVE * moves.max()] = 0
     events = _events(fit, stretches, found, moves, near)
     apart = [event for event in events if event.matters and not event.move]
@@ -121,9 +123,3 @@ def _events(fit: Fit, stretches: Sequence[Stretch], found: list[list[Step]], mov
             events.append(_Event(own, offset + first, offset + last, sizes, matters))
         offset += len(stretch)
     return events
-
-
-def _travel(stretch: Stretch, near: int) -> Array:
-    """For each sample, the range that the excitation covers within `near` samples of it."""
-    x, width = stretch.excitation, 2 * near + 1
-    return np.asarray(ndimage.maximum_filter1d(x, width) - ndimage.minimum_filter1d(x, width))

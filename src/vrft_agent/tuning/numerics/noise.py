@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
+from scipy import ndimage
 
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.stretch import Stretch
@@ -63,3 +64,8 @@ def innovation_variance(innovations: Array, leverage: Array, floor: float) -> fl
 def spread(values: Array) -> float:
     """A standard deviation that passes over rare large values."""
     return float(1.48 * np.median(np.abs(values - np.median(values))) or np.std(values))
+
+
+def travel(x: Array, near: int) -> Array:
+    """For each sample, the range that `x` covers within `near` samples of it."""
+    return np.asarray(ndimage.maximum_filter1d(x, 2 * near + 1) - ndimage.minimum_filter1d(x, 2 * near + 1))

@@ -58,7 +58,7 @@ ReasonCode = Literal[
     "no_feasible_controller",
     "design_failed",
     "gains_scheduled",
-    "unlogged_load",
+    "load_with_setpoint",
     # the certificate
     "certified",
     "unstable",
