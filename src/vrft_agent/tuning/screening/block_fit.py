@@ -16,7 +16,7 @@ from scipy import optimize
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.polynomials import integrates
 from vrft_agent.tuning.screening.block import Block, Rows, moved_rows
-from vrft_agent.tuning.screening.gain_regression import CLEARLY_BETTER, EXACT, EXPLAINS, FAITHFUL, MIN_ROWS
+from vrft_agent.tuning.screening.gain_regression import CLEARLY_BETTER, EXACT, EXPLAINS, FAITHFUL, MIN_ROWS, regress
 from vrft_agent.tuning.screening.hidden_lag import MAX_SKEW, hidden_lag
 from vrft_agent.tuning.screening.law_terms import change, columns_of, derivative_lag
 from vrft_agent.tuning.screening.rows import most_excited
@@ -50,6 +50,7 @@ class _Regression:
     scans: slice | Rows
     moves: Array
     terms: Callable[[Array, Array, float | None], Array]
+    robust: bool = False
 
     def seen(self, block: Block) -> tuple[Array, Array]:
         return block.as_read(self.r, self.y, self.scans)
@@ -60,6 +61,9 @@ class _Regression:
         columns, moves = table[:-1], table[-1]
         if len(moves) < MIN_ROWS:
             return _Trial(block, np.zeros(len(columns)))
+        if self.robust:
+            found = regress(columns, moves)
+            return _Trial(block, found.gains, found.unexplained, found.overall)
         gains = solve(columns @ columns.T, columns @ moves)
         left = moves - gains @ columns
         return _Trial(block, gains, *(float(np.linalg.norm(left, p) / np.linalg.norm(moves, p)) for p in (1, 2)))
@@ -78,9 +82,8 @@ class _Regression:
 def fit_block(r: Array, u: Array, y: Array, stated: Controller | None, sample_time: float) -> Block:
     """`u` is NaN where the block did not set it. Of a transfer function, only the timing is fitted."""
     if isinstance(stated, TransferFunction):
-        return _search(
-            _for_transfer_function(r, u, y, stated), Block(), (_setpoint_skew, _timing, _setpoint_skew)
-        ).block
+        regression = _for_transfer_function(r, u, y, stated)
+        return _search(regression, Block(), (_setpoint_skew, _timing, _setpoint_skew)).block
     period = _period(u)
     block = Block(period, derivative_lag=derivative_lag(stated, sample_time * period))
     rows = most_excited(r, np.isfinite(u), period)
@@ -159,17 +162,21 @@ def _setpoint_skew(regression: _Regression, now: _Trial, reach: int = MAX_SKEW) 
 
 
 def _derivative(regression: _Regression, now: _Trial) -> _Trial:
-    """One that is not stated can look like a skew or a filter, or hide one. So it is tried without them first."""
+    """One that is not stated can look like a skew or a filter, or hide one. So it is tried without them first.
+
+    Its kick dwarfs every other move and is often clipped, so this regression must be robust.
+    """
+    robust = replace(regression, robust=True)
     plain = replace(now.block, skew=(0, 0), filter_lag=0.0, derivative_lag=1.0)
-    best, (of_r, _) = now, _setpoint_skew(regression, regression.fit(plain), reach=1).block.skew
+    best, (of_r, _) = robust.fit(now.block), _setpoint_skew(robust, robust.fit(plain), reach=1).block.skew
     blocks = [replace(plain, skew=skew) for skew in ((of_r, 0), (of_r, -1), (of_r, 1), (0, 0))]
     for block in dict.fromkeys([*blocks, replace(now.block, derivative_lag=1.0)]):
         if best.misfit > EXACT:
-            trial = regression.best_with(block, "derivative_lag", _LAGS)
+            trial = robust.best_with(block, "derivative_lag", _LAGS)
             kp, _, ki, kd, _ = trial.gains
             real = kd / kp > _LEAST_DERIVATIVE and -(kp**2) / 20 < ki * kd < kp**2
             best = trial if real and trial.misfit < CLEARLY_BETTER * best.misfit else best
-    return best
+    return regression.fit(best.block)
 
 
 def _dead_band(regression: _Regression, now: _Trial, moves: Array) -> _Trial:
@@ -204,12 +211,13 @@ def _with_irregular_timing(
     first, stop = moved[-_LATEST:][0], moved[-1] + 1
     rows = slice(scans[first], scans[stop - 1] + 1)
     latest = _Regression(r[rows], y[rows], scans[first:stop] - rows.start, whole.moves[first:stop], columns_of)
-    if latest.fit(block).misfit > FAITHFUL:
+    if len(moved) >= 2 * MIN_ROWS and latest.fit(block).misfit > FAITHFUL:
         lags = hidden_lag(*latest.seen(block), moves[first:stop], stated, sample_time * block.period)
         of_r, most = (math.ceil(lag * block.period) for lag in lags)
         if most:
             of_r, of_y = block.skew[0] + of_r, block.skew[1]
-            blocks = [replace(block, skew=(of_r, of_y + k), slip=most - k, allowance=most) for k in range(most + 1)]
+            block = replace(block, allowance=max(of_y + most, 0))
+            blocks = [replace(block, skew=(of_r, of_y + k), slip=most - k) for k in range(most + 1)]
             found = min(map(latest.fit, blocks), key=lambda trial: trial.misfit)
             block = found.block
     if not block.time_invariant_and_linear:
