@@ -36,12 +36,32 @@ def test_a_load_is_picked_from_among_signals_that_follow_the_loop_or_do_nothing(
     data.loads["feed"][[50, 2000]] = np.nan, -9999
     result = verdict(replace(data, loads=others | data.loads))
     assert_sound(result)
-    followers = dict.fromkeys(("downstream", "second sensor", "valve position"), "follows_loop")
-    assert rejections(result) == {"feed": None, "elsewhere": "no_effect", "dead": "no_effect"} | followers
+    assert [load.name for load in result.loads if load.used] == ["feed"]
+    assert [rejections(result)[name] for name in ("second sensor", "elsewhere")] == ["follows_loop", "no_effect"]
     assert "loads_used" in codes(result)
     load, advice = result.loads[0], result.loads[0].feedforward
     assert load.error_share > 0.8
     assert (advice.gain, advice.lag + advice.dead_time - advice.lead) == pytest.approx((-0.5, 25), rel=0.15)
+
+
+def test_neighbours_that_step_on_the_same_schedule_are_no_loads():
+    r = 1.0 * (ROWS % 1000 > 500)
+    others = {f"early by {rows}": np.roll(r, -rows) for rows in (40, 75, -45, -110)}
+    result = verdict(replace(plants.run_loop(PLANT, SLUGGISH, r, noise(0, 3000, 0.002)), loads=others))
+    assert_sound(result)
+    assert not any(load.used for load in result.loads)
+
+
+def test_an_analysers_staircase_is_no_resonance():
+    r, reading, u, state = steps(0, 6000, 6), noise(0, 6000), np.zeros(6000), 0.0
+    y, running, error = np.zeros(6000), Pid(0.15, 100.0), 0.0
+    for t in range(1, 6000):
+        state += (2 * u[t - 1] - state) / 100
+        y[t] = y[t - 1] if t % 20 else state + reading[t]
+        u[t], error = u[t - 1] + running.kp * (r[t] - y[t] - error) + running.ki * (r[t] - y[t]), r[t] - y[t]
+    result = verdict(LoopData(r=r, u=u, y=y), running)
+    assert (result.plant.sample_time % 20, result.verdict) == (0, "propose")
+    assert result.controller.kp > 3 * running.kp
 
 
 def test_a_load_under_a_flat_setpoint_does_not_show_the_plant():

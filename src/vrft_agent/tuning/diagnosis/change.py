@@ -42,10 +42,12 @@ def find_change(fit: Fit, bandwidth: float) -> Change | None:
     table = np.vstack([fit.residual.jacobian, fit.residual.weighted]) / np.sqrt(fit.variance)
     products = np.array([block @ block.T for block in np.split(table, splits, axis=1)])
     later, found = np.cumsum(products[::-1], axis=0)[::-1], []
-    for split, late in zip(splits, later[1:], strict=True):
+    for block, (split, late) in enumerate(zip(splits, later[1:], strict=True), 1):
         information, score = _step_between(later[0], late, directions)
         step = solve(information, score)
         size, strength = float(np.linalg.norm(step)), float(np.sqrt(step @ score))
+        if size > _LARGE and strength > _SURE:
+            strength /= _scatter(products, block, directions)
         if size > _LARGE and strength > max(_SURE, size / _CHANGE_RESOLUTION):
             found.append(Change(int(rows[split]), int(rows[split]), size, strength))
     if not found:
@@ -58,6 +60,22 @@ def find_change(fit: Fit, bandwidth: float) -> Change | None:
 def missed_since(upsets: Upsets) -> Change | None:
     """A change that is too large for a test of first order shows as a fit that misses just the latest moves."""
     return None if upsets.since is None else Change(upsets.since, upsets.since, math.inf, 0.0)
+
+
+def _scatter(products: Array, split: int, directions: Array) -> float:
+    """How many times more than noise explains the moves on each side of the split differ among themselves."""
+    information, scores = directions @ products[:, :-1, :-1] @ directions.T, products[:, -1, :-1] @ directions.T
+    telling = information[:, 0, 0] > information[:, 0, 0].mean() / 2
+    sides = [side for side in np.split(np.arange(len(products)), [split]) if telling[side].any()]
+    apart = [[block] for block in np.flatnonzero(telling)]
+
+    def explained(groups: list[list[int]]) -> float:
+        totals = ((information[group].sum(axis=0), scores[group].sum(axis=0)) for group in groups)
+        return sum(float(score @ solve(gram, score)) for gram, score in totals)
+
+    spare = len(directions) * (len(apart) - len(sides))
+    excess = explained(apart) - explained([side[telling[side]].tolist() for side in sides])
+    return math.sqrt(max(excess / spare, 1.0)) if spare > 0 else 1.0
 
 
 def _step_between(whole: Array, late: Array, directions: Array) -> tuple[Array, Array]:

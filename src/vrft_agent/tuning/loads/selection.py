@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from vrft_agent.tuning.numerics.linear import solve
-from vrft_agent.tuning.numerics.noise import noise_floor, past_averages, travel
+from vrft_agent.tuning.numerics.noise import noise_floor, past_averages, spread, travel
 from vrft_agent.tuning.screening import sensor_faults
 from vrft_agent.tuning.screening.rows import finite
 from vrft_agent.tuning.screening.screen import Screened
@@ -29,6 +29,11 @@ _LAGS, _REACH = np.array([1, 2, 3, 5, 8, 13, 21, 34, 55, 90, 145, 235, 380]), 1 
 _ENOUGH_ROWS, _ROWS_PER_INTEGRAL_TIME = 3000, 12
 # How rarely chance may pass for cause: for a load, of which there are many candidates, and for following the loop.
 _ACTS, _FOLLOWS = 1e-6, 1e-3
+# A load that removes a smaller share of what cannot be predicted of y may as well be noise.
+_LEAST_GAIN = 0.015
+_ROUNDING = 1e-10
+# A move is passed over for twice this many rows.
+_AFTER_MOVE = 34
 # A signal is tied to the excitation if the two make all their moves within this many rows of each other. A move passes
 # this share of the largest.
 _TIED_ROWS, _TIED_SHARE = 13, 0.3
@@ -41,33 +46,24 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
     table = _Table(screened.stretches, _factor(screened))
     signals = {name: table.sampled(_cleaned(values)) for name, values in candidates.items()}
     moving = {name: parts for name, parts in signals.items() if any(map(np.ptp, parts))}
-    rejected: dict[str, Rejection] = {}
-    for name, parts in moving.items():
-        if table.is_tied_to(parts):
-            rejected[name] = "with_setpoint"
-        elif table.is_followed_by(parts):
+    rejected: dict[str, Rejection] = {name: "with_setpoint" for name in moving if table.is_tied_to(moving[name])}
+    used: list[str] = []
+    while len(used) < _MAX_LOADS:
+        free = {name: parts for name, parts in moving.items() if name not in rejected and name not in used}
+        for name in table.by_effect(free, [moving[name] for name in used]):
+            if not table.is_followed_by(moving[name], [moving[other] for other in used]):
+                used.append(name)
+                break
             rejected[name] = "follows_loop"
-    while True:
-        used = _strongest(table, {name: parts for name, parts in moving.items() if name not in rejected})
-        # Large loads hide the loop's own moves in a signal that follows it, until they are allowed for.
-        others = {name: [moving[other] for other in used if other != name] for name in used}
-        if not (more := [name for name in used if others[name] and table.is_followed_by(moving[name], others[name])]):
+        else:
             break
-        rejected |= dict.fromkeys(more, "follows_loop")
+        # Large loads hide the loop's own moves in a signal that follows it, until they are allowed for.
+        for name in used[:-1]:
+            if table.is_followed_by(moving[name], [moving[other] for other in used if other != name]):
+                used.remove(name)
+                rejected[name] = "follows_loop"
     left = [Load(name, False, rejected.get(name, "no_effect")) for name in candidates if name not in used]
     return [*(Load(name, True) for name in used), *left]
-
-
-def _strongest(table: "_Table", signals: Mapping[str, Sequence[Array]]) -> list[str]:
-    used, free = list[str](), list(signals)
-    while free and len(used) < _MAX_LOADS:
-        model = _Model(np.vstack([table.of_loop, *(table.past(signals[name]) for name in used)]), table.y, table.floor)
-        gains = {name: model.gain_from(table.past(signals[name])) for name in free}
-        best = max(free, key=gains.__getitem__)
-        if special.chdtrc(len(table.lags) - 1, gains[best] * len(table.y)) > _ACTS:
-            break
-        used.append(free.pop(free.index(best)))
-    return used
 
 
 def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:
@@ -100,9 +96,12 @@ class _Model:
 
     def gain_from(self, causes: Array) -> float:
         """The logarithm of the factor by which they cut the residual's variance: Geweke's measure of causality."""
-        fresh = self.unexplained(causes)
-        pull, energy = fresh @ self.residual, self.residual @ self.residual + len(self.residual) * self._floor**2
-        return float(-np.log(np.maximum(1 - pull @ solve(fresh @ fresh.T, pull) / energy, np.finfo(float).eps)))
+        overlap, pull = self._causes @ causes.T, causes @ self.residual
+        gram = causes @ causes.T
+        # What the model holds already leaves only rounding, which the damping keeps from passing for a cause.
+        fresh = gram * (1 + _ROUNDING * np.eye(len(gram))) - overlap.T @ solve(self._gram, overlap)
+        energy = self.residual @ self.residual + len(self.residual) * self._floor**2
+        return float(-np.log(np.maximum(1 - pull @ solve(fresh, pull) / energy, np.finfo(float).eps)))
 
     def chance_of(self, causes: Array) -> float:
         """That they are no causes, by a score test with White's variance, which a few coincidences cannot pass."""
@@ -135,7 +134,25 @@ class _Table:
     def _alone(self) -> _Model:
         return _Model(self.of_loop, self.y, self.floor)
 
-    def is_followed_by(self, parts: Sequence[Array], loads: Sequence[Sequence[Array]] = ()) -> bool:
+    @cached_property
+    def calm(self) -> Array:
+        """Weights that pass over the time after each of the loop's own moves.
+
+        So coarse a model misses those, and any signal that moved at about the same times would seem to help it.
+        """
+        moved = np.concatenate([np.pad(travel(x, _AFTER_MOVE), (_AFTER_MOVE, 0))[: len(x)] for x in self._excitation])
+        return np.asarray(1 / np.hypot(1, moved / (np.median(moved) + spread(self._alone.residual) + self.floor)))
+
+    def by_effect(self, signals: Mapping[str, Sequence[Array]], loads: Sequence[Sequence[Array]]) -> list[str]:
+        """Those that help to predict y beyond what the `loads` do, the best first."""
+        weights = self.calm
+        model = _Model(weights * np.vstack([self.of_loop, *map(self.past, loads)]), weights * self.y, self.floor)
+        gains = {name: model.gain_from(weights * self.past(parts)) for name, parts in signals.items()}
+        rows = np.sum(weights**2) ** 2 / np.sum(weights**4)
+        least = max(special.chdtri(len(self.lags) - 1, _ACTS) / rows, _LEAST_GAIN)
+        return sorted((name for name, gain in gains.items() if gain > least), key=lambda name: -gains[name])
+
+    def is_followed_by(self, parts: Sequence[Array], loads: Sequence[Sequence[Array]]) -> bool:
         """It answers the excitation, or the loop tells more of its future than it does of the loop's.
 
         The second is a comparison because y also tells a little about a real load whose sensor is noisy.

@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import signal
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.ctls import Fit, Residual
 from vrft_agent.tuning.numerics.linear import solve
-from vrft_agent.tuning.numerics.noise import WHITE, spread
+from vrft_agent.tuning.numerics.noise import spread
 from vrft_agent.tuning.numerics.polynomials import delayed, filtered
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.stretch import Stretch
@@ -21,36 +21,28 @@ from vrft_agent.tuning.terms.stretch import Stretch
 _REAL, _MOST = 5.0, 40
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Step:
-    """From `row` of the log on, `size` is added to the plant's input, or else to y.
-
-    `effect` is what that adds to y with the loop closed, at each sample of its stretch.
-    """
+    """From `row` of the log on, `size` is added to the plant's input, or else to y."""
 
     row: int
     size: float
     at_input: bool
-    effect: Array
 
 
-def find_steps(fit: Fit, stretches: Sequence[Stretch]) -> list[list[Step]]:
-    """For each of the stretches, in order of time. They are the fit's own, or those before steps were `undone`."""
-    plant, problem = fit.plant, fit.problem
+def find_steps(fit: Fit, residual: Residual) -> list[list[Step]]:
+    """For each stretch, in order of time. The `residual` is the fit's own, or that from before steps were `undone`."""
+    plant, problem, stretches = fit.plant, fit.problem, fit.problem.used
     gamma, den = plant.characteristic(*problem.feedback), problem.feedback[1]
     paths = np.convolve(den, plant.den), delayed(np.convolve(den, plant.num), plant.delay)
-    plain = np.array([filtered(path, gamma, np.ones(max(map(len, stretches)))) for path in paths])
-    shapes = np.array([filtered(problem.weights[0].num, WHITE, row) for row in plain])
-    residual = fit.residual if problem.used == stretches else replace(problem, stretches=stretches).residual(plant)
+    step = problem.weights[0].apply(np.ones(max(map(len, stretches))))
+    shapes = np.array([filtered(path, gamma, step) for path in paths])
     lengths = [len(s) - (0 if s.at_rest else problem.skip) for s in stretches]
     found = []
     for stretch, left in zip(stretches, np.split(residual.weighted, np.cumsum(lengths)[:-1]), strict=True):
-        steps = []
-        for start, kind, size in sorted(_matches(left, shapes[:, : len(left)], np.sqrt(fit.variance))):
-            sample = start + len(stretch) - len(left)
-            effect = size * delayed(plain[kind], sample)[: len(stretch)]
-            steps.append(Step(stretch.start + stretch.step * sample, size, bool(kind), effect))
-        found.append(steps)
+        matches = sorted(_matches(left, shapes[:, : len(left)], np.sqrt(fit.variance)))
+        first = stretch.rows.stop - stretch.step * len(left)
+        found.append([Step(first + stretch.step * start, size, bool(kind)) for start, kind, size in matches])
     return found
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, special
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.ctls import Fit, Residual
 from vrft_agent.tuning.fitting.plant_fit import refit
 from vrft_agent.tuning.loads.steps import Step, find_steps, undone
 from vrft_agent.tuning.numerics.noise import spread, travel
@@ -20,10 +20,11 @@ from vrft_agent.tuning.terms.stretch import Stretch, runs
 
 # The plant and the noise model are fitted again up to this often, since steps that were not yet known spoiled both.
 _ROUNDS = 3
-# A move lasts this many radians at crossover, before and after. The least is this share of the largest.
-_NEAR, _LEAST_MOVE = 2.0, 0.06
-# Steps matter if they pass this many standard deviations of the residual and, at a move, this share of it.
-_OVER_NOISE, _OF_MOVE = 3.0, 0.2
+# A move lasts this many radians at crossover, before and after, and at least this many samples. The least is this share
+# of the largest.
+_NEAR, _FEWEST_SAMPLES, _LEAST_MOVE = 2.0, 9, 0.06
+# Steps matter if the residual after them passes this many standard deviations and, at a move, this share of it.
+_OVER_NOISE, _OF_MOVE = 2.5, 0.15
 # Upsets fall on moves too often if chance would do that less often than this, within any of these shares of that time.
 _CHANCE, _CLOSER = 0.05, (1, 1 / 3, 1 / 9)
 
@@ -61,15 +62,17 @@ class Upsets:
 
 
 def find_upsets(fit: Fit, bandwidth: float) -> Upsets:
-    stretches, upsets = fit.problem.used, Upsets()
+    stretches, residual, upsets = fit.problem.used, fit.residual, Upsets()
     for _ in range(_ROUNDS):
-        before, upsets = upsets, _sorted(fit, stretches, int(np.ceil(_NEAR / _crossover(fit, bandwidth))))
+        near = max(round(_NEAR / _crossover(fit, bandwidth)), _FEWEST_SAMPLES)
+        before, upsets = upsets, _sorted(fit, stretches, residual, near)
         if len(upsets.events) == len(before.events):
             break
         moved = refit(replace(fit.problem, stretches=[undone(s, upsets.steps) for s in stretches]), fit)
         if moved is None:
             break
         fit = refit(moved.problem.whitened(moved.residual), moved) or moved
+        residual = replace(fit.problem, stretches=stretches).residual(fit.plant)
     return upsets
 
 
@@ -80,8 +83,9 @@ def _crossover(fit: Fit, bandwidth: float) -> float:
     return min(float(FREQUENCIES[below[0]]), bandwidth / 2) if len(below) and below[0] else bandwidth / 2
 
 
-def _sorted(fit: Fit, stretches: Sequence[Stretch], near: int) -> Upsets:
-    found = find_steps(fit, stretches)
+def _sorted(fit: Fit, stretches: Sequence[Stretch], residual: Residual, near: int) -> Upsets:
+    """The `stretches` and their `residual` hold every step, although some may have been undone for the `fit`."""
+    found = find_steps(fit, residual)
     if not any(found):
         return Upsets()
     # In open loop a move is one of u, and is measured by what it does to y.
@@ -91,7 +95,7 @@ def _sorted(fit: Fit, stretches: Sequence[Stretch], near: int) -> Upsets:
         [[travel(s.excitation, max(round(near * share), 1)) for share in _CLOSER] for s in stretches]
     )
     moves[moves < _LEAST_MOVE * moves.max()] = 0
-    events = _events(fit, stretches, found, moves, near)
+    events = _events(fit, residual, found, moves, near)
     apart = [event for event in events if event.matters and not event.move]
     missed = [event for event in events if event.matters and event.move]
     hits = np.sum([np.zeros(len(moves), bool), *(event.moves > 0 for event in events)], axis=0)
@@ -108,18 +112,17 @@ def _sorted(fit: Fit, stretches: Sequence[Stretch], near: int) -> Upsets:
     return Upsets([event.steps for event in events if event in (*apart, *excused)])
 
 
-def _events(fit: Fit, stretches: Sequence[Stretch], found: list[list[Step]], moves: Array, near: int) -> list[_Event]:
+def _events(fit: Fit, residual: Residual, found: list[list[Step]], moves: Array, near: int) -> list[_Event]:
     """Samples are counted through all the stretches."""
     noise, events, offset = spread(np.concatenate(fit.residual.noise)), [], 0
-    for stretch, steps, residual in zip(stretches, found, fit.residual.noise, strict=True):
-        left = np.abs(ndimage.uniform_filter1d(np.pad(residual, (len(stretch) - len(residual), 0)), -(-near // 3)))
+    for stretch, steps, left in zip(fit.problem.used, found, residual.noise, strict=True):
+        # What comes and goes within a move is its timing, as between the rows of a slow log or an analyser's cycles.
+        lasting = np.abs(ndimage.uniform_filter1d(np.pad(left, (len(stretch) - len(left), 0)), near))
         samples = np.array([(step.row - stretch.start) // stretch.step for step in steps], int)
         for group in np.split(np.arange(len(steps)), np.flatnonzero(np.diff(samples) > near) + 1) if steps else ():
-            own, (first, last) = [steps[k] for k in group], samples[group[[0, -1]]].tolist()
-            sizes, upset = moves[:, offset + samples[group]].max(axis=1), np.abs(sum(s.effect for s in own)).max()
-            # Where the fit is wrong, steps explain only a part of what it leaves over.
-            upset = max(upset, left[first : last + 2 * near].max() if sizes[0] else 0.0)
+            first, last = samples[group[[0, -1]]].tolist()
+            sizes, upset = moves[:, offset + samples[group]].max(axis=1), lasting[first : last + 2 * near].max()
             matters = bool(upset > max(_OVER_NOISE * noise, _OF_MOVE * sizes[0]))
-            events.append(_Event(own, offset + first, offset + last, sizes, matters))
+            events.append(_Event([steps[k] for k in group], offset + first, offset + last, sizes, matters))
         offset += len(stretch)
     return events

@@ -26,6 +26,8 @@ _FADED = 0.05
 _FADED_AT = 0.3
 # A smaller factor is not worth its approximations, nor one that leaves fewer samples.
 _MIN_FACTOR, _MIN_SAMPLES = 3, 1200
+# An analyser's cycles are alike to this share, and all but this share of them are.
+_JITTER = 0.2
 # Means are trusted up to this many radians per sample. Above, looks at rates this factor apart report whatever
 # stands this many standard errors above zero.
 _TRUSTED, _FINER, _SHOWS = 1.0, 10, 2.5
@@ -50,7 +52,10 @@ def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, m
     closed = nominal is not None
     unit_gain = nominal is not None and integrates(rate.law(nominal).den)
 
-    def estimate_at(factor: int) -> View:
+    cycle = _reading_cycle(stretches) if may_decimate else 1
+
+    def estimate_at(cycles: int) -> View:
+        factor = cycles * cycle
         coarse = _informative([s.decimated(factor) for s in stretches if len(s) >= factor * MIN_STRETCH])
         coarse = [without_tones(stretch) for stretch in coarse] if closed else coarse
         return View(
@@ -59,19 +64,30 @@ def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, m
 
     if not may_decimate:
         return estimate_at(1)
-    moving = [len(stretch) for stretch in stretches if np.ptp(stretch.excitation)]
+    moving = [len(stretch) // cycle for stretch in stretches if np.ptp(stretch.excitation)]
     largest = max(min(sum(moving) // _MIN_SAMPLES, max(moving) // (4 * MIN_STRETCH)), 1)
     current = estimate_at(min(math.ceil(sum(moving) / _MAX_SAMPLES), largest))
     for _ in range(4):
         size = np.abs(current.response.value)
         faded = FREQUENCIES[np.flatnonzero(size >= _FADED * (1 if unit_gain else size.max()))[-1]]
-        wanted = min(int(current.factor * _FADED_AT / faded), largest)
+        wanted = min(int(current.factor / cycle * _FADED_AT / faded), largest)
         wanted = wanted if wanted >= _MIN_FACTOR else 1
-        if current.factor / 1.5 < wanted < current.factor * 2:
+        if current.factor / 1.5 < wanted * cycle < current.factor * 2:
             break
         current = estimate_at(wanted)
-    finer = (estimate_at(_FINER**k) for k in range(math.ceil(math.log(current.factor, _FINER))))
+    finer = (estimate_at(_FINER**k) for k in range(math.ceil(math.log(current.factor // cycle, _FINER))))
     return replace(current, beyond=np.hstack([current.beyond, *(_beyond(other, current.factor) for other in finer)]))
+
+
+def _reading_cycle(stretches: Sequence[Stretch]) -> int:
+    """The rows for which an analyser holds each reading, or 1. The loop has no finer dynamics than that.
+
+    Seen more finely, the staircase of its readings would pass for resonances.
+    """
+    holds = np.concatenate([np.diff(np.flatnonzero(np.diff(stretch.y))) for stretch in stretches])
+    cycle = round(float(np.median(holds))) if len(holds) >= 2 * MIN_STRETCH else 1
+    regular = cycle >= _MIN_FACTOR and np.mean(np.abs(holds - cycle) <= _JITTER * cycle) > 1 - _JITTER
+    return cycle if regular and max(map(len, stretches)) >= 2 * MIN_STRETCH * cycle else 1
 
 
 def _beyond(finer: View, factor: int) -> Array:
