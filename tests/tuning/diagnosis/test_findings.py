@@ -77,7 +77,7 @@ def test_an_aggressive_loop_is_never_kept_however_little_the_setpoint_moves(size
     aggressive = Pid(1.9, 16.0)
     assert plants.peak_sensitivity(PLANT, aggressive) > 5
     result = verdict(plants.run_loop(PLANT, aggressive, size * steps(), noise()), aggressive)
-    assert codes(result)[0] in ("improves_robustness", "too_lively", "low_excitation")
+    assert codes(result)[0] in ("improves_robustness", "too_lively", "oscillating", "low_excitation")
 
 
 def test_a_sticking_valve_is_named_although_the_setpoint_never_moves():

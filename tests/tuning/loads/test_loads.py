@@ -61,7 +61,7 @@ def test_an_analysers_staircase_is_no_resonance():
         u[t], error = u[t - 1] + running.kp * (r[t] - y[t] - error) + running.ki * (r[t] - y[t]), r[t] - y[t]
     result = verdict(LoopData(r=r, u=u, y=y), running)
     assert (result.plant.sample_time % 20, result.verdict) == (0, "propose")
-    assert result.controller.kp > 3 * running.kp
+    assert result.controller.ki == pytest.approx(4 * running.ki, rel=0.02)
 
 
 def test_a_load_under_a_flat_setpoint_does_not_show_the_plant():

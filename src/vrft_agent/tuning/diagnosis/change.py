@@ -67,7 +67,7 @@ def _scatter(products: Array, split: int, directions: Array) -> float:
     information, scores = directions @ products[:, :-1, :-1] @ directions.T, products[:, -1, :-1] @ directions.T
     telling = information[:, 0, 0] > information[:, 0, 0].mean() / 2
     sides = [side for side in np.split(np.arange(len(products)), [split]) if telling[side].any()]
-    apart = [[block] for block in np.flatnonzero(telling)]
+    apart = [[block] for block in np.flatnonzero(telling).tolist()]
 
     def explained(groups: list[list[int]]) -> float:
         totals = ((information[group].sum(axis=0), scores[group].sum(axis=0)) for group in groups)
