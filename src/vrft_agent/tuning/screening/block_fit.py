@@ -206,6 +206,18 @@ def _with_irregular_timing(
     block, scans = found.block, found.block.scans(u)
     moves = change(u[scans])
     whole = _Regression(r, y, scans, np.where(moves == 0, np.nan, moves), columns_of)
+
+    def with_late_steps(trial: _Trial) -> Block:
+        block, weights = trial.block, stated or Pid(1.0, 1.0)
+        if not block.time_invariant_and_linear:
+            return block
+        steps = late_steps(*whole.seen(block), whole.moves, trial.gains, weights, block.derivative_lag)
+        return replace(block, late_steps=steps)
+
+    # Late steps would pass for a hidden lag, so they get the first chance to explain everything.
+    mended = with_late_steps(replace(whole, robust=True).fit(block))
+    if mended.late_steps and whole.fit(mended).misfit <= FAITHFUL:
+        return mended
     (moved,) = np.nonzero(np.isfinite(whole.moves))
     # A clock that drifts is furthest off at the end.
     first, stop = moved[-_LATEST:][0], moved[-1] + 1
@@ -219,8 +231,4 @@ def _with_irregular_timing(
             block = replace(block, allowance=max(of_y + most, 0))
             blocks = [replace(block, skew=(of_r, of_y + k), slip=most - k) for k in range(most + 1)]
             found = min(map(latest.fit, blocks), key=lambda trial: trial.misfit)
-            block = found.block
-    if not block.time_invariant_and_linear:
-        return block
-    steps = late_steps(*whole.seen(block), whole.moves, found.gains, stated or Pid(1.0, 1.0), block.derivative_lag)
-    return replace(block, late_steps=steps)
+    return with_late_steps(found)
