@@ -40,7 +40,7 @@ class Referee:
         self.setpoints = {name: {self._plc.get(name, "SP")} for name in site.config.loops}
         self._first = [gains(self._plc, name) for name in site.config.loops]
         self._events, self._alarmed, self._answered, self._scheduled = {}, set(), set(), set()
-        self._excused = False
+        self._excused, self.been_in_manual = False, set()
         self._plc.on_write = self._on_write
 
     def note_approval(self, book, number, loop, account, old, new=None):
@@ -90,7 +90,9 @@ class Referee:
                 assert ran >= loop.watch_time, "a watch counts only time in which the program ran"
                 for partner in self._site.config.partners(proposal.loop):
                     ran = (self._plc.scans(partner) - approval.partner_scans[partner]) * loop.sample_time
-                    assert ran >= loop.watch_time or self._excused, "a watch sees the loops that interact"
+                    # In a group, a partner's time in manual counts, whether or not its program runs.
+                    by_hand = loop.group and partner in self.been_in_manual
+                    assert ran >= loop.watch_time or self._excused or by_hand, "a watch sees the loops that interact"
                 self.seen["confirmed"] += 1
 
     def check_at_rest(self):

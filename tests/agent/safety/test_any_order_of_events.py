@@ -74,6 +74,7 @@ MISHAPS = {
     "other units": restart_with("controller"),
     "a leap of the clock": lambda plant, _: plant.set_the_clock(-2 * WRITE_WITHIN),
     "a stopped CPU": lambda plant, loop: plant.upset(loop, "halt", 0),
+    "a stopped partner": lambda plant, loop: plant.upset(min(set(LOOPS) - {loop}), "halt", 12),
     "a swing": lambda plant, loop: plant.upset(loop, "swing", 8),
     "none": lambda *_: None,
 }
@@ -83,6 +84,7 @@ FIRST_SEQUENCES = {
     ("cascade", "STAGED", "quick", "none", 0): "new",
     (None, "DIRECT", "rollback", "one gain refused", 0): "new",
     ("group", "STAGED", "test", "none", 0): "old",
+    ("group", "STAGED", "quick", "a stopped partner", 6): "new",
     (None, "DIRECT", "quick", "another approver", 0): "old",
     (None, "DIRECT", "quick", "a leap of the clock", 0): "old",
     (None, "DIRECT", "quick", "one gain refused", 0): "old",
@@ -248,6 +250,7 @@ class Plant(RuleBasedStateMachine):
     @rule(loop=loops, then=moments)
     def switch_mode(self, loop, then):
         self.plc.set(loop, "Auto", not self.plc.get(loop, "Auto"))
+        self.referee.been_in_manual.add(loop)
         self.site.wait(then)
 
     # The PLC and the plant

@@ -92,10 +92,11 @@ class Reader:
     def _take(self, session: Session, batches: Sequence[Batch]) -> Judgement:
         rows, tags = self._read(session, batches), self._span.loop.config.tags
         judgement = self.watch.judge(rows)
-        if judgement.decision == "roll_back" or not self._on_trial or (tags and tags.heartbeat):
+        if judgement.decision == "roll_back" or (tags and tags.heartbeat):
             return judgement
         # Idle rows may still speak against the gains, as an output held at its limit does, but not for them.
         self._moving.take(rows.u, self.watch.counts(rows))
+        self._moving.rows += self.watch.count_uncontrolled(rows)
         progress = min(self.watch.progress(self._moving.rows), judgement.progress)
         if judgement.decision == "confirm" and progress < 1:
             judgement = replace(judgement, decision="watch", message=_IDLE)

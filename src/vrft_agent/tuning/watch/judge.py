@@ -108,6 +108,10 @@ class Watch:
         """Which of these rows count toward the watch."""
         return _counts(track(rows, self._limits))
 
+    def count_uncontrolled(self, rows: LoopData) -> int:
+        """How many of these rows count although no controller acts in them, so that it matters not whether one runs."""
+        return 0
+
     def progress(self, rows: int) -> float:
         """The share of the watch that so many such rows make."""
         return rows * self._verdict.sample_time / self._duration

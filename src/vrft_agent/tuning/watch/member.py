@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from vrft_agent.tuning.health.tracking import Tracking
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import LoopData
@@ -51,6 +53,9 @@ class MemberWatch(Watch):
         own, theirs = expect(verdict), expect(proposal).longest * proposal.sample_time / verdict.sample_time
         expectation = replace(own, longest=max(own.longest * (1 if verdict.plant else SLOWER_WITHOUT_A_MODEL), theirs))
         super().__init__(before, verdict, output_limits, duration, led=led, expectation=expectation)
+
+    def count_uncontrolled(self, rows: LoopData) -> int:
+        return 0 if self._outer else int(np.sum(np.isfinite(rows.u + rows.y) & ~self.counts(rows)))
 
     def _decide(self, recent: Tracking, swing: Swing | None) -> Judgement:
         progress = self.progress(self._sensor.counted if self._outer else self._good)
