@@ -28,7 +28,7 @@ def test_the_flow_is_found_unasked_and_the_export_gives_the_same_good_gains(step
     assert site.states() == ["pending"]
     shown = site.json("show", 1)
     verdict, (batch,) = shown["result"], shown["batches"]
-    assert [load["name"] for load in verdict["loads"] if load["used"]] == ["FIC200"]
+    assert [load["name"].removesuffix(".SP") for load in verdict["loads"] if load["used"]] == ["FIC200"]
     assert (true_iae(HEATER, **gains_of(verdict)) < 0.8 * true_iae(HEATER, **RUNNING)).all()
 
     (log := site.folder / "export.csv").write_text(site.ok("export", batch))

@@ -72,6 +72,13 @@ def test_a_well_tuned_loop_that_a_cyclic_load_swings_is_not_kept():
     assert (result.verdict, codes(result)[0]) == ("refuse", "oscillating")
 
 
+def test_nor_is_one_that_has_begun_to_swing_after_a_long_calm():
+    best, rows = plants.best_pi(PLANT, SLUGGISH, 10), np.arange(40_000)
+    r, swing = np.pad(steps(), (0, 38_500), "edge"), 0.3 * np.sin(rows / 6) * (rows > 37_000)
+    result = verdict(plants.run_loop(PLANT, best, r, noise(samples=40_000) + swing), best)
+    assert (result.verdict, codes(result)[0]) == ("refuse", "oscillating")
+
+
 @pytest.mark.parametrize("size", [0.03, 0.1, 0.3, 1.0])
 def test_an_aggressive_loop_is_never_kept_however_little_the_setpoint_moves(size):
     aggressive = Pid(1.9, 16.0)

@@ -1,12 +1,15 @@
 """What a fit leaves unexplained, and whether that speaks against tuning from it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from vrft_agent.tuning.diagnosis.late_ringing import onset
 from vrft_agent.tuning.fitting.ctls import Fit, Plant
 from vrft_agent.tuning.fitting.performance import UncertainPlant
+from vrft_agent.tuning.health.figures import MIN_SHARE
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
 from vrft_agent.tuning.loads.upsets import Upsets
@@ -20,6 +23,8 @@ from vrft_agent.tuning.terms.verdict import Reason
 from vrft_agent.tuning.terms.wording import duration_text, number_text
 
 _LISTED = 4
+# A swing is sought in all the data, and then in ever less of their end, down to this many rows.
+_LATEST = 2000
 # The two estimates may differ by the radius of the robustness band and this much more.
 _DISAGREEMENT = 0.25
 _UNSTABLE_ERRORS = 3.0
@@ -40,7 +45,11 @@ def swinging(data: LoopData, settings: Settings) -> Refusal | None:
     """A loop that swings is never `keep`, even where its gains look right on the fitted plant."""
     if settings.experiment == "open-loop":
         return None
-    swing = find_oscillation(track(data, settings.output_limits), settings.sample_time)
+    # A swing must fill a share of the rows that are searched, so a long calm past would hide one that has set in.
+    looks = 1 + int(math.log(max(len(data) / _LATEST, 1), 1 / MIN_SHARE))
+    starts = len(data) * (1 - MIN_SHARE ** np.arange(looks))
+    tracks = (track(_from_row(data, round(start)), settings.output_limits) for start in starts)
+    swing = next(filter(None, (find_oscillation(each, settings.sample_time) for each in tracks)), None)
     if swing is None:
         return None
     return Refusal(
@@ -50,6 +59,11 @@ def swinging(data: LoopData, settings: Settings) -> Refusal | None:
         "neighbouring loop; if it stops, look at the valve.",
         progress=1.0,
     )
+
+
+def _from_row(data: LoopData, start: int) -> LoopData:
+    signals = {name: values[start:] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
+    return replace(data, loads={}, **signals)
 
 
 def disagreeing_moves(upsets: Upsets, sample_time: float) -> Refusal | None:

@@ -130,5 +130,6 @@ def _lay_still(fit: Fit) -> bool:
 def _borne_out(fit: Fit, opened: int) -> bool:
     first, *others = fit.problem.used
     problem = replace(fit.problem, stretches=[first.part(opened, len(first)), *others])
-    kept, free = refit(problem, fit, 0), refit(problem, fit)
-    return bool(kept and free and kept.misfit - free.misfit < _CONTRADICTED**2)
+    free = next(iter(fit_plant(problem)), None)
+    kept = free and refit(free.problem, fit, 0)
+    return bool(kept and free and score(kept) - score(free) < _CONTRADICTED**2)
