@@ -9,6 +9,9 @@ from benchmarks import plants
 from benchmarks.loads import holds, lagged
 from tests.support.loops import PLANT, SLUGGISH, assert_sound, codes, noise, settings, steps, verdict
 from vrft_agent import LoopData, Pid, check
+from vrft_agent.tuning.loads.selection import with_loads
+from vrft_agent.tuning.screening.screen import screen
+from vrft_agent.tuning.terms.load import Load
 
 ROWS = np.arange(3000)
 BOLD = Pid(3.0, 30.0)
@@ -37,7 +40,11 @@ def test_a_load_is_picked_from_among_signals_that_follow_the_loop_or_do_nothing(
     result = verdict(replace(data, loads=others | data.loads))
     assert_sound(result)
     assert [load.name for load in result.loads if load.used] == ["feed"]
-    assert [rejections(result)[name] for name in ("second sensor", "elsewhere")] == ["follows_loop", "no_effect"]
+    assert [rejections(result)[name] for name in ("second sensor", "elsewhere", "dead")] == [
+        "follows_loop",
+        "no_effect",
+        "gaps",
+    ]
     assert "loads_used" in codes(result)
     load, advice = result.loads[0], result.loads[0].feedforward
     assert load.error_share > 0.8
@@ -108,20 +115,44 @@ def test_a_lone_move_is_not_spoiled_by_a_later_upset():
     assert_sound(verdict(plants.run_loop(PLANT, SLUGGISH, r, noise(size=0.005), load=load)))
 
 
-def started(first=0):
+def started(first=0, upset=0.0):
     """From 50, at an output of 30."""
-    data = plants.run_loop(PLANT, SLUGGISH, np.full(900, 5.0), noise(0, 900))
+    data = plants.run_loop(PLANT, SLUGGISH, np.full(900, 5.0), noise(0, 900), load=upset * (ROWS[:900] > 600))
     return LoopData(r=data.r[first:] + 50, u=data.u[first:] + 30, y=data.y[first:] + 50)
 
 
-def test_a_log_that_begins_at_its_only_step_is_tuned_from_it():
-    result = verdict(started())
+@pytest.mark.parametrize(("upset", "stated"), [(0.0, True), (1.5, False)])
+def test_a_log_that_begins_at_its_only_step_is_tuned_if_that_is_stated_or_an_upset_bears_it_out(upset, stated):
+    result = verdict(started(upset=upset), starts_at_step=stated)
     assert_sound(result, slack=1.3)
     assert "starts_at_step" in codes(result)
 
 
-def test_one_that_begins_after_the_dead_time_has_passed_is_not():
-    assert verdict(started(first=15)).verdict == "refuse"
+def test_otherwise_the_setting_is_named():
+    result = verdict(started())
+    assert (result.verdict, "starts_at_step = true" in result.reasons[0].message) == ("refuse", True)
+
+
+def test_one_that_begins_after_the_dead_time_has_passed_is_refused():
+    assert verdict(started(first=15), starts_at_step=True).verdict == "refuse"
+
+
+@pytest.mark.parametrize("later", [0, 1])
+def test_so_is_one_that_begins_at_the_peak_of_an_upset(later):
+    plant, tight = plants.sample([2.0], [80, 1], delay=3), Pid(3.0, 80.0)
+    data = plants.run_loop(
+        plant, tight, 0.0 * ROWS, noise(0, 3000), load=20.0 * (ROWS > 99) - 8 * later * (ROWS > 2000)
+    )
+    peak = int(np.argmax(data.y))
+    assert verdict(LoopData(r=data.r[peak:], u=data.u[peak:], y=data.y[peak:]), tight).verdict == "refuse"
+
+
+def test_what_a_neighbour_gives_back_counts_as_the_plant():
+    r, own = steps(0, 3000, 2), holds(np.random.default_rng(0), 3000, 12, 1.0)
+    data = plants.run_loop(replace(PLANT, num=2 * PLANT.num), SLUGGISH, r, noise(0, 3000), load=own / 2)
+    screened = screen(data, settings())
+    (loaded,) = with_loads(screened, {"neighbour": own + lagged(r, 8)}, [Load("neighbour", True)]).stretches
+    assert np.abs(loaded.channels[0] - own).max() < 0.2 * np.ptp(r)
 
 
 def test_a_split_range_is_tuned_for_its_stronger_valve():

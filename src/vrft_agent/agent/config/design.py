@@ -49,6 +49,7 @@ class DesignTable(Table):
     fixed: Annotated[TransferFunction, PlainValidator(read_polynomials)] | None = None
     reference: Annotated[Reference, PlainValidator(_read_reference)] = Settings.reference
     at_rest: bool = Settings.at_rest
+    starts_at_step: bool = Settings.starts_at_step
 
 
 class LimitsTable(Table):

@@ -2,8 +2,9 @@
 
 import json
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 from vrft_agent.agent.config import Config, LoopConfig
 from vrft_agent.agent.encoding.codec import Json, controller_from_json, controller_to_json
@@ -69,10 +70,10 @@ class LiveLoop:
         return controller_to_json(controller, self.sample_time)
 
     def settings(self, tuning: Tuning, sample_time: float) -> Settings:
-        """What to ask of a design on data recorded under this tuning."""
-        if tuning.controller:
-            return self.config.settings(sample_time, controller_from_json(tuning.controller))
-        return self.config.settings(sample_time, "from-data" if self.config.controller == "from-data" else None)
+        """What to ask of a design on data recorded under this tuning. Batches begin at any moment, not at a step."""
+        unstated: Literal["from-data"] | None = "from-data" if self.config.controller == "from-data" else None
+        controller = controller_from_json(tuning.controller) if tuning.controller else unstated
+        return replace(self.config.settings(sample_time, controller), starts_at_step=False)
 
     def faceplate_values(self, controller: Json) -> Gains:
         """Raises InputError if the loop's form cannot hold this controller."""

@@ -13,6 +13,7 @@ _REJECTIONS: dict[Rejection | None, str] = {
     "follows_loop": "Not used, for following this loop's own moves",
     "no_effect": "No effect seen",
     "with_setpoint": "Moved only with the setpoint",
+    "gaps": "Too much is missing",
     "not_examined": "Not examined",
 }
 

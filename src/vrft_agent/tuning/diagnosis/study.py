@@ -57,11 +57,12 @@ def investigate(screened: Screened, settings: Settings, candidates: Sequence[Con
         if not is_excited(screened):
             raise low_excitation(screened, settings)
         return _investigate(look)
-    except Refusal:
+    except Refusal as refusal:
         with suppress(Refusal):
             if study := _from_rest(look):
                 return study
-        raise
+        could_be = start.first_guess(screened, settings) and not settings.starts_at_step
+        raise (start.with_hint(refusal) if could_be else refusal) from None
 
 
 def _investigate(look: Look, nonlinearity: StaticNonlinearity | None = None, changed: bool = False) -> Study:
@@ -108,12 +109,14 @@ def _from_rest(look: Look) -> Study | None:
     guess, (first, *others) = start.first_guess(look.screened, look.settings), look.screened.stretches
     if guess is None or look.law is None:
         return None
-    rest = start.fitted(guess, look.at([guess.before(first, look.law), *others]).with_upsets().fits[0])
+    guessed = look.at([guess.before(first, look.law), *others]).with_upsets()
+    rest = start.fitted(guess, guessed.fits[0]) if look.settings.starts_at_step or guessed.upsets.events else None
     if rest is None:
         return None
     gains = (float(np.exp(_GAIN_ERRORS * rest.error)),)
     study = _trusted(replace(look.at([rest.before(first, look.law), *others]), gains=gains).study()[1], look.settings)
-    return replace(study, notes=(rest.note(),))
+    sure = look.settings.starts_at_step or start.answers_an_upset(study.upsets)
+    return replace(study, notes=(rest.note(),)) if sure else None
 
 
 def _disagree_before(change: Change, study: Study) -> bool:

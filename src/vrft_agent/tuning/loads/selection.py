@@ -9,7 +9,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.noise import noise_floor, past_averages, spread, travel
@@ -31,6 +31,12 @@ _ENOUGH_ROWS, _ROWS_PER_INTEGRAL_TIME = 3000, 12
 _ACTS, _FOLLOWS = 1e-6, 1e-3
 # A load that removes a smaller share of what cannot be predicted of y may as well be noise.
 _LEAST_GAIN = 0.015
+# A signal jumps where it strays by this many standard deviations, and this share of its range.
+_JUMP, _FINEST, _REWEIGHTINGS = 3.0, 1e-3, 4
+# Of its answer to the loop, this many times what chance would give is taken to be chance.
+_SHRINKAGE = 1.5
+# A signal is no use with more than this share of it missing, since each gap hides its moves.
+_MOST_MISSING = 0.05
 _ROUNDING = 1e-10
 # A move is passed over for twice this many rows.
 _AFTER_MOVE = 34
@@ -47,6 +53,7 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
     signals = {name: table.sampled(_cleaned(values)) for name, values in candidates.items()}
     moving = {name: parts for name, parts in signals.items() if any(map(np.ptp, parts))}
     rejected: dict[str, Rejection] = {name: "with_setpoint" for name in moving if table.is_tied_to(moving[name])}
+    rejected |= {name: "gaps" for name, values in candidates.items() if table.missing(values) > _MOST_MISSING}
     used: list[str] = []
     while len(used) < _MAX_LOADS:
         free = {name: parts for name, parts in moving.items() if name not in rejected and name not in used}
@@ -67,10 +74,33 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
 
 
 def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:
-    used = np.array([_cleaned(candidates[load.name]) for load in loads if load.used])
+    """With the used ones, each less its own answer to the loop's moves.
+
+    A neighbour may answer too faintly for that to be proven. What it then gives back belongs to the plant, which
+    would otherwise be seen as if the neighbour were held still.
+    """
+    used, stretches = np.array([_cleaned(candidates[load.name]) for load in loads if load.used]), screened.stretches
     if not len(used):
         return screened
-    return replace(screened, stretches=[replace(s, loads=used[:, s.rows]) for s in screened.stretches])
+    lags = np.r_[1, _LAGS[1:-3] * _factor(screened)].tolist()
+    causes = [past_averages(np.diff(s.excitation, prepend=s.excitation[0]), lags) for s in stretches]
+    moves = np.hstack([np.diff(used[:, s.rows], prepend=used[:, s.start, None]) for s in stretches])
+    answers = np.array([_answer(np.hstack(causes), row) for row in moves])
+    own = [used[:, s.rows] - np.cumsum(answers @ past, axis=1) for s, past in zip(stretches, causes, strict=True)]
+    return replace(screened, stretches=[replace(s, loads=x) for s, x in zip(stretches, own, strict=True)])
+
+
+def _answer(causes: Array, moves: Array) -> Array:
+    """Reweighted least squares, which passes over a signal's own jumps. James-Stein shrinkage takes off chance."""
+    weights = np.ones(len(moves))
+    for _ in range(_REWEIGHTINGS):
+        model = _Model(weights * causes, weights * moves)
+        left = model.residual / weights
+        weights = 1 / (1 + (left / (_JUMP * spread(left) + _FINEST * np.ptp(moves))) ** 2)
+    # A sensor's white noise cancels in the sums of the moves, so chance is judged on those.
+    by_chance = np.var(ndimage.uniform_filter1d(model.residual, _TIED_ROWS)) * _TIED_ROWS * len(causes)
+    explained = np.sum((model.gains @ causes) ** 2)
+    return np.asarray(model.gains * max(1 - _SHRINKAGE * by_chance / explained, 0) if explained else model.gains)
 
 
 def _cleaned(values: Array) -> Array:
@@ -89,7 +119,8 @@ class _Model:
 
     def __init__(self, causes: Array, target: Array, floor: float = 0.0) -> None:
         self._causes, self._gram, self._floor = causes, causes @ causes.T, floor
-        self.residual = self.unexplained(target)
+        self.gains = solve(self._gram, causes @ target)
+        self.residual = target - self.gains @ causes
 
     def unexplained(self, x: Array) -> Array:
         return np.asarray(x - solve(self._gram, self._causes @ x.T).T @ self._causes)
@@ -126,6 +157,11 @@ class _Table:
     def sampled(self, values: Array) -> list[Array]:
         parts = (values[s.rows][: len(s) // self._factor * self._factor] for s in self._stretches)
         return [part.reshape(-1, self._factor).mean(axis=1) for part in parts]
+
+    def missing(self, values: Array) -> float:
+        """The share of the rows that lie in gaps of three or more."""
+        lost = np.concatenate(self.sampled(np.isnan(finite(values)).astype(float))) == 1
+        return float(ndimage.binary_opening(lost, np.ones(3)).mean())
 
     def past(self, parts: Sequence[Array]) -> Array:
         return _joined([past_averages(x - x[0], self.lags) for x in parts])
@@ -170,7 +206,7 @@ class _Table:
             return False
 
         def moves(signal: Sequence[Array], rows: int) -> Flags:
-            covered = np.concatenate([travel(part, rows) for part in signal])
+            covered = np.concatenate([travel(ndimage.median_filter(part, _TIED_ROWS), rows) for part in signal])
             return np.asarray(covered > _TIED_SHARE * covered.max())
 
         pairs = (self._excitation, parts), (parts, self._excitation)

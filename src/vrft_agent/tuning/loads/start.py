@@ -2,6 +2,9 @@
 
 That output is one more parameter of the fit. Until it is known, so is neither the size of the opening move nor the
 plant's gain.
+
+A log that begins at the peak of an upset looks just the same, and a tight loop then passes for a slow one. So a person
+must say that it was a step, or a later upset must bear the plant out.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +13,7 @@ import numpy as np
 
 from vrft_agent.tuning.fitting.ctls import Fit, Problem
 from vrft_agent.tuning.fitting.plant_fit import fit_plant, refit, score
+from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.polynomials import filtered
@@ -17,6 +21,7 @@ from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.screening.sensor_faults import held
 from vrft_agent.tuning.screening.virtual_setpoint import invertible
 from vrft_agent.tuning.terms.data import Array
+from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.stretch import BY_HAND, Stretch
 from vrft_agent.tuning.terms.verdict import Reason
@@ -27,6 +32,8 @@ _OPENING = 0.55
 # Rows of rest that are put before the log, so that it holds its step like any other.
 _RESTING = 16
 _ITERATIONS = 12
+# An upset bears a plant out if one step explains it, and it is this many standard errors: five times what would show.
+_TELLING = 25.0
 # The measurement lay still if, without that wait, it would have moved by this many standard deviations of its noise.
 _STILL = 4.0
 # The prior's standard deviation for the output before the log, as a share of the opening move.
@@ -117,6 +124,17 @@ def fitted(guess: Rest, fit: Fit) -> Rest | None:
             break
         fit = refit(moved.problem.whitened(moved.residual), moved) or moved
     return None
+
+
+def answers_an_upset(upsets: Upsets) -> bool:
+    """Whether the fitted loop has the shape of the strongest upset, which shows the real one."""
+    strongest = max(upsets.events, key=lambda event: max(step.strength for step in event), default=())
+    return len(strongest) == 1 and strongest[0].at_input and strongest[0].strength > _TELLING
+
+
+def with_hint(refusal: Refusal) -> Refusal:
+    hint = "If the log begins at a setpoint step, on a plant that was at rest, set starts_at_step = true in `design`."
+    return Refusal(refusal.reason.code, f"{refusal.reason.message} {hint}", refusal.progress)
 
 
 def _lay_still(fit: Fit) -> bool:

@@ -23,11 +23,15 @@ _REAL, _MOST = 5.0, 40
 
 @dataclass(frozen=True)
 class Step:
-    """From `row` of the log on, `size` is added to the plant's input, or else to y."""
+    """From `row` of the log on, `size` is added to the plant's input, or else to y.
+
+    `strength` is that size in standard errors.
+    """
 
     row: int
     size: float
     at_input: bool
+    strength: float
 
 
 def find_steps(fit: Fit, residual: Residual) -> list[list[Step]]:
@@ -42,7 +46,13 @@ def find_steps(fit: Fit, residual: Residual) -> list[list[Step]]:
     for stretch, left in zip(stretches, np.split(residual.weighted, np.cumsum(lengths)[:-1]), strict=True):
         matches = sorted(_matches(left, shapes[:, : len(left)], np.sqrt(fit.variance)))
         first = stretch.rows.stop - stretch.step * len(left)
-        found.append([Step(first + stretch.step * start, size, bool(kind)) for start, kind, size in matches])
+        errors = np.sqrt(fit.variance / np.cumsum(shapes**2, axis=1))
+        found.append(
+            [
+                Step(first + stretch.step * at, size, bool(kind), float(abs(size) / errors[kind, len(left) - 1 - at]))
+                for at, kind, size in matches
+            ]
+        )
     return found
 
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-# Why a signal was not used: it answers the loop's own moves, it explains nothing, it moved only with the setpoint, or
-# the design did not get that far.
-Rejection = Literal["follows_loop", "no_effect", "with_setpoint", "not_examined"]
+# Why a signal was not used: it answers the loop's own moves, it explains nothing, it moved only with the setpoint, too
+# much of it is missing, or the design did not get that far.
+Rejection = Literal["follows_loop", "no_effect", "with_setpoint", "gaps", "not_examined"]
 
 
 @dataclass(frozen=True)

@@ -69,6 +69,7 @@ class Settings:
     reference: TransferFunction | FirstOrderReference | Literal["auto"] = "auto"
     at_rest: bool = False
     test: ExperimentLimits | None = None
+    starts_at_step: bool = False
 
     def __post_init__(self) -> None:
         if not 0 < self.sample_time < math.inf:
