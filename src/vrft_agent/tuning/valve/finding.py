@@ -1,21 +1,24 @@
-"""Whether a valve with stiction or backlash explains u and y much better than one that follows the output.
+"""Whether a valve with stiction or backlash explains u and y clearly better than the best linear plant does.
 
-Each valve, ahead of a linear plant, is a Hammerstein model, and two are compared by their likelihood ratio.
+Each valve, ahead of a linear plant, is a Hammerstein model. The two are compared by their likelihood ratio.
+
+References:
+    Q. H. Vuong, "Likelihood ratio tests for model selection and non-nested hypotheses", Econometrica 57, 1989.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.valve import Valve
-from vrft_agent.tuning.valve.cross_checks import correlation, rich_likelihood_ratio, share_explained
-from vrft_agent.tuning.valve.search import Trial, search, with_full_jumps
+from vrft_agent.tuning.valve.search import NARROWEST, Contest, rematch, search
 from vrft_agent.tuning.valve.signals import usable_signals
 
-# Twice the log-likelihood ratio at which a band is real, as the geometric mean of the simple plant's and the rich
-# plant's, so that both must agree. The search's freedom alone gives a sound valve up to about 20.
-EVIDENCE = 23.0
-EVIDENCE_IF_HARMLESS = 2 * EVIDENCE  # A narrow band also stands in for a lag that lies between those of the plants.
-MIN_SHARE = 0.5  # A valve that explains less of the motion of y has only helped to predict a load.
+EVIDENCE = 25.0  # Twice the log-likelihood ratio. The search's freedom alone gives a sound valve up to about 20.
+STANDARD_ERRORS = 2.0  # By which that ratio must also stand out from its scatter over the rows.
+MIN_SHARE = 0.5  # Of the variance of y. A plant's answer that explains less does not account for its motion.
+ONE_WAY = 0.6  # The net move of a valve over its travel, if it came back by less than a quarter.
 # Shares of the range of u. Less backlash only delays the moves in the log a little. Jumps do harm much sooner,
 # because they keep any loop with integral action cycling.
 HARMFUL_BAND, HARMFUL_JUMP = 0.15, 0.04
@@ -30,35 +33,55 @@ def inspect_valve(data: LoopData) -> Valve | None:
     signals = usable_signals(data)
     if signals is None:
         return None
-    span = float(np.ptp(signals[0]))
-    u, y, feedforward = ((values - values.mean()) / (np.ptp(values) or 1.0) for values in signals)
-    sound, trials = search(u, y)
-    if not trials:
-        return None
-    best = trials[0]
+    # Data so degenerate that a matrix is singular fit no plant, with a valve or without.
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        if (contest := search(signals)) and _is_real(contest):
+            return _valve(contest, signals.span)
+    return None
+
+
+def _is_real(contest: Contest) -> bool:
+    signals, y, faulty = contest.signals, contest.signals.y, contest.faulty
     # An output that crosses the band in every fourth sample never dwells in it.
-    if best.band < np.quantile(np.abs(np.diff(u)), 0.75):
-        return None
-    simple, rich = sound.fit.misfit - best.fit.misfit, rich_likelihood_ratio(y, feedforward, sound, best)
-    evidence = np.sqrt(simple * max(rich, 0.0))
-    if evidence < EVIDENCE or share_explained(y, best) < MIN_SHARE:
-        return None
-    # Only now: so fine a search sharpens the band, but would also find evidence by chance.
-    valve = _valve(y, sound, with_full_jumps(u, y, trials), span)
-    return valve if valve.sticking or evidence >= EVIDENCE_IF_HARMLESS else None
+    if contest.valves[0, 0] < max(NARROWEST, np.quantile(np.abs(np.diff(signals.u)), 0.75)) or not _is_clear(contest):
+        return False
+    moves, with_sound_valve = np.diff(faulty.path), _share(y, faulty.answer(signals.u))
+    # A valve that moves only one way is a step, which a plant can shape into any response, such as that to a load or to
+    # the setpoint. So that plant must explain y by this valve, with no noise model, and fail to by a sound one.
+    one_way = abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum()
+    if one_way and not with_sound_valve < MIN_SHARE <= _explained(y, faulty.answer(faulty.path)):
+        return False
+    follows_u = max(with_sound_valve, _explained(y, contest.linear.answer(signals.u))) >= MIN_SHARE
+    return not follows_u or _is_clear(rematch(contest))
 
 
-def _valve(y: Array, sound: Trial, trials: list[Trial], span: float) -> Valve:
-    best = trials[0]
-    worst = sound.fit.misfit + PLAUSIBLE * (best.fit.misfit - sound.fit.misfit)
-    bands = [trial.band for trial in trials if trial.fit.misfit <= worst]
-    # One sharp slip can rule the likelihood, so the valve that best follows the log as a whole is plausible too.
-    real = [trial for trial in trials if trial.fit.misfit <= sound.fit.misfit - EVIDENCE] or [best]
-    bands.append(max(real, key=lambda trial: correlation(y, trial)).band)
+def _is_clear(contest: Contest) -> bool:
+    """Vuong's test. A harmless band easily stands in for other small errors, so it must be twice as clear."""
+    errors = STANDARD_ERRORS * (1 if _is_harmful(contest) else 2)
+    return contest.evidence >= max(EVIDENCE, errors * contest.standard_error)
+
+
+def _is_harmful(contest: Contest) -> bool:
+    band, jump, _ = contest.valves[0]
+    return bool(band >= HARMFUL_BAND or band * jump >= HARMFUL_JUMP)
+
+
+def _explained(y: Array, answer: Array) -> float:
+    return float(1 - np.var(y - answer) / np.var(y))
+
+
+def _share(y: Array, answer: Array) -> float:
+    """What a positive multiple of the answer would explain."""
+    return float(np.fmax(np.corrcoef(y, answer)[0, 1], 0.0) ** 2)
+
+
+def _valve(contest: Contest, span: float) -> Valve:
+    band, jump, _ = contest.valves[0].tolist()
+    bands = contest.valves[contest.shortfalls <= (1 - PLAUSIBLE) * contest.evidence, 0]
     return Valve(
-        band=span * best.band,
-        uncertainty=span * max(max(bands) - best.band, best.band - min(bands), LEAST_UNCERTAINTY * best.band),
-        sticking=best.band >= HARMFUL_BAND or best.band * best.jump >= HARMFUL_JUMP,
-        jump=span * best.band * best.jump,
-        unbounded=max(bands) >= UNBOUNDED,
+        band=span * band,
+        uncertainty=span * max(float(np.abs(bands - band).max()), LEAST_UNCERTAINTY * band),
+        sticking=_is_harmful(contest),
+        jump=span * band * jump,
+        unbounded=bool(bands.max() >= UNBOUNDED),
     )
