@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from benchmarks import plants, valves
 from vrft_agent.tuning.diagnosis.valve import sticking_refusal
@@ -14,6 +15,7 @@ from vrft_agent.tuning.valve.finding import inspect_valve
 from vrft_agent.tuning.valve.position import position
 
 FLOW, PI = plants.sample([1], [4, 1], delay=4), Pid(0.4, 5)
+STEPS = np.repeat([0, 1, -0.5, 0.7, -1, 0.2, 1.2, 0], 100)
 LOOPS = [(integrating, moving) for integrating in (False, True) for moving in (False, True)]
 
 
@@ -44,17 +46,24 @@ def test_the_valve_rests_within_its_band_and_then_slips(jump, expected):
     assert position(np.array([0, 1, 2, 3, 2, 1, 0.0]), Valve(2, 0, True, jump)).tolist() == expected
 
 
-@pytest.mark.parametrize(("integrating", "moving"), LOOPS)
-def test_most_sticking_valves_are_named_with_their_band(integrating, moving):
-    logs = [valves.simulate(seed, "uneven stick-slip", integrating, moving) for seed in range(10)]
+def test_most_sticking_valves_are_named_with_their_band():
+    logs = [valves.simulate(seed, "uneven stick-slip", *loop) for loop in LOOPS for seed in range(2)]
     ratios = [valve.band / band for data, band in logs if (valve := inspect_valve(data)) and valve.sticking]
-    assert len(ratios) >= 6
+    assert len(ratios) >= 5
     assert np.median(ratios) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("kind", valves.SOUND)
-def test_a_sound_valve_is_seldom_blamed(kind):
-    assert sum(is_named(valves.simulate(seed, kind, *loop)[0]) for loop in LOOPS for seed in range(4)) <= 1
+def test_a_sound_valve_is_not_blamed(kind):
+    assert not any(is_named(valves.simulate(0, kind, *loop)[0]) for loop in LOOPS)
+
+
+def test_a_jump_within_a_narrow_band_is_found_beside_a_signal_that_follows_y():
+    data = plants.run_loop(FLOW, PI, STEPS, noise(len(STEPS), size=0.02), stiction=0.15)
+    follower = np.r_[np.nan, data.y[:-1]]
+    valve = inspect_valve(replace(data, loads={"downstream": follower}))
+    assert valve.band < 0.1 * np.ptp(data.u)
+    assert (valve.sticking, valve.band, valve.jump) == (True, *[pytest.approx(0.15, rel=0.1)] * 2)
 
 
 def test_units_and_sign_scale_the_band():
@@ -124,3 +133,27 @@ def test_a_frozen_sensor_is_not_blamed_on_the_valve():
     data = plants.run_loop(FLOW, PI, plants.setpoint_steps(np.random.default_rng(0), 1500), noise(1500))
     data.y[400:1100] = data.y[400]
     assert inspect_valve(data) is None
+
+
+def test_an_analyser_that_holds_its_reading_is_not_blamed():
+    def analysed(rows=1800, cycle=12):
+        u, y, state, output = np.zeros(rows), np.zeros(rows), 0.0, 0.0
+        for t, (r, w) in enumerate(zip(np.repeat(STEPS, 3), noise(rows), strict=False)):
+            state += 0.3 * (output - state)
+            y[t] = y[t - 1] if t % cycle else state + w
+            u[t] = output = output + 0.1 * (r - y[t])
+        return LoopData(u=u, y=y)
+
+    assert inspect_valve(analysed()) is None
+
+
+def test_a_log_that_is_slower_than_its_loop_is_not_blamed():
+    r = np.repeat(STEPS, 5)
+    data = plants.run_loop(plants.sample([1], [2, 1], delay=1), Pid(1.2, 3), r, noise(len(r), size=0.04))
+    assert inspect_valve(LoopData(r=data.r[::5], u=data.u[::5], y=data.y[::5])) is None
+
+
+def test_an_end_stop_is_not_blamed():
+    u = np.interp(np.arange(600) % 150, [0, 60, 61, 100, 115, 150], [1, 1, 0, 0, 1, 1])
+    y = signal.lfilter([0, 0.2], [1, -0.8], np.maximum(u, 0.6) - 1)
+    assert inspect_valve(LoopData(u=u, y=y + noise(600, size=0.001))) is None

@@ -1,6 +1,7 @@
 """What else may move y, besides a linear plant's answer to the valve. Each cause counts only if it earns its price."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -46,27 +47,33 @@ def with_acting_loads(signals: Signals) -> Signals:
 
 
 def other_causes(signals: Signals, path: Array, plant: Plant, skip: int, thorough: bool) -> list[Cause]:
-    """A periodic load, the measured ones, a transient from before row `skip`, and a curve in the plant's gain.
+    """A periodic load, the measured ones, and a transient from before row `skip`.
 
-    If `thorough`, the gain may also have a kink, as in a split range or at an end stop, and y may follow the setpoint
-    by a way that the logged u does not show, as in a log that is slower than its loop.
+    If `thorough`, the gain may also be curved, or have a kink as in a split range or at an end stop. And y may follow
+    the setpoint by a way that the logged u does not show, as in a log that is slower than its loop.
     """
-    at_once, order = replace(plant, delay=1), len(plant.den) - 1
-    inputs = [*signals.loads, signals.setpoint] if thorough else list(signals.loads)
-    measured = [np.vstack([past(x), response(at_once, x)]) for x in inputs]
-    knots = np.linspace(path.min(), path.max(), 12)[1:-1].tolist() if thorough else []
-    curves = [path**2, *(np.maximum(path, knot) for knot in knots)]
-    return [
+    order = len(plant.den) - 1
+    causes = [
         Cause("load", _strongest_tone(signals.y), 3 * PRICE),
-        *(Cause("load", rows, PRICE / 2 * len(rows)) for rows in measured),
+        *(_measured(load, plant) for load in signals.loads),
         Cause("initial state", signal.lfilter(WHITE, plant.den, np.eye(order, len(path), skip)), order * PRICE),
-        *(Cause("curve", response(plant, curve)[None], 2 * PRICE) for curve in curves),
     ]
+    if not thorough:
+        return causes
+    kinks = [response(plant, np.maximum(path, knot)) for knot in np.linspace(path.min(), path.max(), 12)[1:-1]]
+    curves = [[response(plant, path**2)], *pairwise(kinks)]  # two neighbours make any kink between them
+    return [*causes, _measured(signals.setpoint, plant), *(Cause("curve", np.array(rows), PRICE) for rows in curves)]
 
 
 def response(plant: Plant, x: Array) -> Array:
     """The plant's answer to x, from rest at its first value."""
     return filtered(plant.num, plant.den, delayed(x - x[0], plant.delay)[: len(x)])
+
+
+def _measured(x: Array, plant: Plant) -> Cause:
+    """It may act in any way, or through the plant's lags, which may outlast the free-form response."""
+    rows = np.vstack([past(x), response(replace(plant, delay=1), x)])
+    return Cause("load", rows, PRICE / 2 * len(rows))
 
 
 def _strongest_tone(y: Array) -> Array:

@@ -9,6 +9,7 @@ References:
 from contextlib import suppress
 
 import numpy as np
+from scipy import fft
 
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.valve import Valve
@@ -18,7 +19,7 @@ from vrft_agent.tuning.valve.signals import usable_signals
 EVIDENCE = 25.0  # Twice the log-likelihood ratio. The search's freedom alone gives a sound valve up to about 20.
 STANDARD_ERRORS = 2.0  # By which that ratio must also stand out from its scatter over the rows.
 MIN_SHARE = 0.5  # Of the variance of y. A plant's answer that explains less does not account for its motion.
-ONE_WAY = 0.6  # The net move of a valve over its travel, if it came back by less than a quarter.
+ONE_WAY = 0.5  # The net move of a valve over its travel, if it came back by less than a third.
 # Shares of the range of u. Less backlash only delays the moves in the log a little. Jumps do harm much sooner,
 # because they keep any loop with integral action cycling.
 HARMFUL_BAND, HARMFUL_JUMP = 0.15, 0.04
@@ -41,18 +42,21 @@ def inspect_valve(data: LoopData) -> Valve | None:
 
 
 def _is_real(contest: Contest) -> bool:
+    """The valve must win clearly, and also explain y with no noise model: else it has only helped to predict a load."""
     signals, y, faulty = contest.signals, contest.signals.y, contest.faulty
     # An output that crosses the band in every fourth sample never dwells in it.
     if contest.valves[0, 0] < max(NARROWEST, np.quantile(np.abs(np.diff(signals.u)), 0.75)) or not _is_clear(contest):
         return False
-    moves, with_sound_valve = np.diff(faulty.path), _share(y, faulty.answer(signals.u))
-    # A valve that moves only one way is a step, which a plant can shape into any response, such as that to a load or to
-    # the setpoint. So that plant must explain y by this valve, with no noise model, and fail to by a sound one.
-    one_way = abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum()
-    if one_way and not with_sound_valve < MIN_SHARE <= _explained(y, faulty.answer(faulty.path)):
+    moves, answer = np.diff(faulty.path), faulty.answer(faulty.path)
+    if abs(moves.sum()) < ONE_WAY * np.abs(moves).sum():
+        return _best_share(y, answer) >= MIN_SHARE and _is_clear(rematch(contest))
+    # A valve that moves only one way makes a step, which a plant can shape into any response: that to a load, or to the
+    # setpoint. So the plant must explain the whole log by this valve, and fail to by a sound one.
+    unhindered = faulty.answer(signals.u)
+    if not _share(y - y.mean(), unhindered - unhindered.mean()) < MIN_SHARE <= _explained(y, answer):
         return False
-    follows_u = max(with_sound_valve, _explained(y, contest.linear.answer(signals.u))) >= MIN_SHARE
-    return not follows_u or _is_clear(rematch(contest))
+    # A kink or the setpoint can make one step too. That clears the valve only where a linear plant explains y at all.
+    return _explained(y, contest.linear.answer(signals.u)) < MIN_SHARE or _is_clear(rematch(contest))
 
 
 def _is_clear(contest: Contest) -> bool:
@@ -71,8 +75,15 @@ def _explained(y: Array, answer: Array) -> float:
 
 
 def _share(y: Array, answer: Array) -> float:
-    """What a positive multiple of the answer would explain."""
-    return float(np.fmax(np.corrcoef(y, answer)[0, 1], 0.0) ** 2)
+    """What a positive multiple of the answer would explain. Neither has a mean."""
+    return float(np.fmax(y @ answer / np.linalg.norm(y) / np.linalg.norm(answer), 0.0) ** 2)
+
+
+def _best_share(y: Array, answer: Array) -> float:
+    """In any three octaves that hold a tenth of the variance of y. Slow loads and noise may stay unexplained."""
+    seen, made = fft.dct([y, answer])[:, 1:]
+    bands = (slice(lowest - 1, 8 * lowest) for lowest in 2 ** np.arange(int(np.log2(len(seen)))))
+    return max((_share(seen[at], made[at]) for at in bands if seen[at] @ seen[at] >= seen @ seen / 10), default=0.0)
 
 
 def _valve(contest: Contest, span: float) -> Valve:

@@ -73,26 +73,27 @@ def search(signals: Signals) -> Contest | None:
 
 
 def rematch(contest: Contest) -> Contest:
-    """With the `thorough` set of other causes. It is for a y that follows u: with no gain, a kink is just a slip."""
-    carried = partial(carried_over, contest.signals, thorough=True)
+    """The same contest, with the `thorough` set of other causes."""
+    u, carried = contest.signals.u, partial(carried_over, contest.signals, thorough=True)
 
     def again(start: Explanation) -> Explanation:
         once = carried(start.path, start)
         return _least([start, once, carried(start.path, once)])
 
     faulty = again(contest.faulty)
-    return replace(contest, linear=_least([again(contest.linear), carried(contest.signals.u, faulty)]), faulty=faulty)
+    # A fit from u does not know of the curve, so the valve's plant is also tried as it stands.
+    same_plant = explain(contest.signals, u, faulty.fit, len(u) - len(faulty.errors), thorough=True)
+    return replace(contest, linear=_least([again(contest.linear), carried(u, faulty), same_plant]), faulty=faulty)
 
 
 def _worth_a_fit(signals: Signals, loads: Array) -> bool:
     """Whether what some valve leaves undone helps to predict y, beyond u and those loads."""
-    u, grid = signals.u, _grid(9, jumps=(0.0, 0.6))
-    regression, undone = (
-        Regression(signals.y, np.vstack([past(x) for x in (u, *loads)])),
-        _paths(u, np.vstack([grid, _jumping(NARROWEST, WIDE, 40)])) - u,
-    )
-    wide = undone[: len(grid)][grid[:, 0] > WIDE / 3]
-    return bool(regression.score_test(undone).max() >= HINT or regression.evidence(wide).max() >= 3 * HINT)
+    u = signals.u
+    valves = np.vstack([_grid(9, jumps=(0.0, 0.6)), _jumping(NARROWEST, WIDEST, 50)])
+    regression, undone = Regression(signals.y, np.vstack([past(x) for x in (u, *loads)])), _paths(u, valves) - u
+    # Behind a wide band, the response to u says little of the plant.
+    wide = valves[:, 0] > WIDE
+    return bool(regression.score_test(undone).max() >= HINT or regression.evidence(undone[wide]).max() >= 3 * HINT)
 
 
 def _leads(signals: Signals, fit: Fit) -> tuple[Explanation, list[tuple[Explanation, Array]]]:
@@ -100,15 +101,22 @@ def _leads(signals: Signals, fit: Fit) -> tuple[Explanation, list[tuple[Explanat
 
     A narrow band shows on the linear plant. Behind a wide one that plant is far off, so a regression seeks it.
     """
-    u, grid, regression = signals.u, _grid(18), Regression(signals.y, last_moves(signals.u))
+    u, creeping, regression = (
+        signals.u,
+        _grid(18, jumps=(0.0, 0.3), starts=7),
+        Regression(signals.y, last_moves(signals.u)),
+    )
     # Two searches, since the small moves of a valve with no jump can mark the times of slips and so hide the true one.
-    found = (_best(u, regression.evidence, wide) for wide in (grid[grid[:, 0] > WIDE / 3], _jumping(WIDE, WIDEST, 80)))
+    found = (
+        _best(u, regression.evidence, wide)
+        for wide in (creeping[creeping[:, 0] > WIDE / 3], _jumping(WIDE, WIDEST, 80))
+    )
     valves = [ranked[0] for ranked, evidence in found if evidence[0] > regression.evidence(u[None])[0]]
     fits = [(other, valve) for valve in valves if (other := fitted(_path(u, valve), signals.y))]
     skip = min([fit, *(other for other, _ in fits)], key=lambda each: each.variance).problem.skip
     linear = explain(signals, u, fit, skip)
     leads = [(explain(signals, _path(u, valve), other, skip), valve) for other, valve in fits]
-    narrow, evidence = _best(u, linear.evidence, np.vstack([grid, _jumping(NARROWEST, WIDE, 80)]))
+    narrow, evidence = _best(u, linear.evidence, np.vstack([_grid(18), _jumping(NARROWEST, WIDE, 80)]))
     if evidence[0] >= HINT:
         leads.append((carried_over(signals, _path(u, narrow[0]), linear), narrow[0]))
     return linear, leads
@@ -126,9 +134,9 @@ def _least(explanations: Iterable[Explanation]) -> Explanation:
     return min(explanations, key=lambda explanation: explanation.misfit)
 
 
-def _grid(count: int, jumps: tuple[float, ...] = (0.0, 0.3, 0.7, 1.0)) -> Array:
-    bands = np.geomspace(NARROWEST, WIDEST, count)
-    return np.array([(b, j, start) for b in bands for j in jumps for start in ((-0.8, 0, 0.8) if b > WIDE else (0,))])
+def _grid(count: int, jumps: tuple[float, ...] = (0.0, 0.3, 0.7, 1.0), starts: int = 3) -> Array:
+    bands, firsts = np.geomspace(NARROWEST, WIDEST, count), np.linspace(-0.8, 0.8, starts)
+    return np.array([(b, j, start) for b in bands for j in jumps for start in (firsts if b > WIDE else (0,))])
 
 
 def _jumping(narrowest: float, widest: float, count: int) -> Array:

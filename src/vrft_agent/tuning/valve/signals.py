@@ -43,11 +43,11 @@ def usable_signals(data: LoopData) -> Signals | None:
         return None
     others = (np.zeros(len(u)) if data.r is None else data.r, data.feedforward, *data.loads.values())
     inputs = (sensor_faults.held(_plausible(x)) for x in others if x is not None)
-    signals = _joined(np.array([u, y, *inputs])[:, rows], np.diff(rows))
-    signals = _excerpt(_means(signals, _hold(signals[1])))
+    signals = _excerpt(_joined(np.array([u, y, *inputs])[:, rows], np.diff(rows)))
     if signals.shape[1] < FEWEST_ROWS or not (spans := np.ptp(signals, axis=1))[:2].all():
         return None
     shares = (signals - signals[:, :1]) / np.where(spans, spans, 1)[:, None]
+    shares *= np.where(shares.mean(axis=1) < 0, -1, 1)[:, None]  # so that the search takes one course for either sign
     return Signals(shares[0], shares[1], shares[2], shares[3:][spans[3:] > 0], float(spans[0]))
 
 
@@ -62,12 +62,6 @@ def _joined(signals: Array, spacing: NDArray[np.intp]) -> Array:
     seam = (spacing > 1) & (np.abs(slopes[0]) > LEAP * np.quantile(np.abs(slopes[0]), BRISK))
     moves = np.repeat(slopes, spacing * ((spacing <= LONGEST_BRIDGE + 1) & ~seam), axis=1)
     return np.cumsum(np.pad(moves, ((0, 0), (1, 0))), axis=1)
-
-
-def _hold(y: Array) -> int:
-    """The rows for which a reading usually stands. An analyser rests and jumps by itself, within such a cycle."""
-    lengths = np.diff(np.flatnonzero(np.diff(y)))
-    return int(np.median(lengths)) if len(lengths) else 1
 
 
 def _means(signals: Array, block: int) -> Array:
