@@ -21,7 +21,7 @@ def past(x: Array) -> Array:
 
 def last_moves(u: Array) -> Array:
     """Where a log is interpolated or slow, these tell of noise that y does not show yet, whatever the valve."""
-    return past_averages(np.diff(u, prepend=u[0]), LAGS[:4])
+    return past_averages(np.diff(u, prepend=u[0]), LAGS[:6])
 
 
 def orthonormal(rows: Array) -> Array:
