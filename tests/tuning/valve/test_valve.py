@@ -67,7 +67,7 @@ def test_a_jump_within_a_narrow_band_is_found_beside_a_signal_that_follows_y():
 
 
 def test_units_and_sign_scale_the_band():
-    data = cycling()
+    data = cycling(400)
     valve, scaled = inspect_valve(data), inspect_valve(LoopData(u=3 - 0.01 * data.u, y=2e4 * data.y + 1e5))
     assert valve.band == pytest.approx(0.7, rel=0.35)  # a regular cycle confuses the band with the dead time
     assert scaled.band == pytest.approx(0.01 * valve.band, rel=0.05)

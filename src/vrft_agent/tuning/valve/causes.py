@@ -60,7 +60,7 @@ def other_causes(signals: Signals, path: Array, plant: Plant, skip: int, thoroug
     ]
     if not thorough:
         return causes
-    kinks = [response(plant, np.maximum(path, knot)) for knot in np.linspace(path.min(), path.max(), 12)[1:-1]]
+    kinks = [response(plant, np.maximum(path, knot)) for knot in np.linspace(path.min(), path.max(), 20)[1:-1]]
     curves = [[response(plant, path**2)], *pairwise(kinks)]  # two neighbours make any kink between them
     return [*causes, _measured(signals.setpoint, plant), *(Cause("curve", np.array(rows), PRICE) for rows in curves)]
 

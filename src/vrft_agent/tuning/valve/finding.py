@@ -13,7 +13,8 @@ from scipy import fft
 
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.valve import Valve
-from vrft_agent.tuning.valve.search import NARROWEST, Contest, rematch, search
+from vrft_agent.tuning.valve.candidates import NARROWEST
+from vrft_agent.tuning.valve.search import Contest, refitted, rematch, search
 from vrft_agent.tuning.valve.signals import usable_signals
 
 EVIDENCE = 25.0  # Twice the log-likelihood ratio. The search's freedom alone gives a sound valve up to about 20.
@@ -36,27 +37,33 @@ def inspect_valve(data: LoopData) -> Valve | None:
         return None
     # Data so degenerate that a matrix is singular fit no plant, with a valve or without.
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        if (contest := search(signals)) and _is_real(contest):
+        contest = search(signals)
+        if not (contest and _is_clear(contest) and _is_plausible(contest) and _is_clear(contest := refitted(contest))):
+            return None
+        # A kink or the setpoint can make one step, as a valve can. That counts only where a linear plant explains y.
+        no_rival = _is_one_way(contest) and _explained(signals.y, contest.linear.answer(signals.u)) < MIN_SHARE
+        if no_rival or _is_clear(rematch(contest)):
             return _valve(contest, signals.span)
     return None
 
 
-def _is_real(contest: Contest) -> bool:
-    """The valve must win clearly, and also explain y with no noise model: else it has only helped to predict a load."""
-    signals, y, faulty = contest.signals, contest.signals.y, contest.faulty
+def _is_plausible(contest: Contest) -> bool:
+    """The valve must explain y with no noise model too. Otherwise it has only helped to predict a load."""
+    u, y, faulty = contest.signals.u, contest.signals.y, contest.faulty
     # An output that crosses the band in every fourth sample never dwells in it.
-    if contest.valves[0, 0] < max(NARROWEST, np.quantile(np.abs(np.diff(signals.u)), 0.75)) or not _is_clear(contest):
+    if contest.valves[0, 0] < max(NARROWEST, np.quantile(np.abs(np.diff(u)), 0.75)):
         return False
-    moves, answer = np.diff(faulty.path), faulty.answer(faulty.path)
-    if abs(moves.sum()) < ONE_WAY * np.abs(moves).sum():
-        return _best_share(y, answer) >= MIN_SHARE and _is_clear(rematch(contest))
-    # A valve that moves only one way makes a step, which a plant can shape into any response: that to a load, or to the
-    # setpoint. So the plant must explain the whole log by this valve, and fail to by a sound one.
-    unhindered = faulty.answer(signals.u)
-    if not _share(y - y.mean(), unhindered - unhindered.mean()) < MIN_SHARE <= _explained(y, answer):
-        return False
-    # A kink or the setpoint can make one step too. That clears the valve only where a linear plant explains y at all.
-    return _explained(y, contest.linear.answer(signals.u)) < MIN_SHARE or _is_clear(rematch(contest))
+    answer, unhindered = faulty.answer(faulty.path), faulty.answer(u)
+    if not _is_one_way(contest):
+        return _best_share(y, answer) >= MIN_SHARE
+    # Such a valve makes a step, which a plant can shape into any response: that to a load, or to the setpoint. So the
+    # plant must explain the whole log by this valve, and fail to by a sound one.
+    return _share(y - y.mean(), unhindered - unhindered.mean()) < MIN_SHARE <= _explained(y, answer)
+
+
+def _is_one_way(contest: Contest) -> bool:
+    moves = np.diff(contest.faulty.path)
+    return bool(abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum())
 
 
 def _is_clear(contest: Contest) -> bool:

@@ -43,7 +43,8 @@ def usable_signals(data: LoopData) -> Signals | None:
         return None
     others = (np.zeros(len(u)) if data.r is None else data.r, data.feedforward, *data.loads.values())
     inputs = (sensor_faults.held(_plausible(x)) for x in others if x is not None)
-    signals = _excerpt(_joined(np.array([u, y, *inputs])[:, rows], np.diff(rows)))
+    signals = _joined(np.array([u, y, *inputs])[:, rows], np.diff(rows))
+    signals = _excerpt(_means(signals, _hold(signals[1])))
     if signals.shape[1] < FEWEST_ROWS or not (spans := np.ptp(signals, axis=1))[:2].all():
         return None
     shares = (signals - signals[:, :1]) / np.where(spans, spans, 1)[:, None]
@@ -62,6 +63,12 @@ def _joined(signals: Array, spacing: NDArray[np.intp]) -> Array:
     seam = (spacing > 1) & (np.abs(slopes[0]) > LEAP * np.quantile(np.abs(slopes[0]), BRISK))
     moves = np.repeat(slopes, spacing * ((spacing <= LONGEST_BRIDGE + 1) & ~seam), axis=1)
     return np.cumsum(np.pad(moves, ((0, 0), (1, 0))), axis=1)
+
+
+def _hold(y: Array) -> int:
+    """The rows for which a reading usually stands. Within such a cycle an analyser rests and jumps, as a valve may."""
+    lengths = np.diff(np.flatnonzero(np.diff(y)))
+    return int(np.median(lengths)) if len(lengths) else 1
 
 
 def _means(signals: Array, block: int) -> Array:
