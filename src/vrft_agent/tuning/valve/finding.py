@@ -14,6 +14,7 @@ from scipy import fft
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.valve import Valve
 from vrft_agent.tuning.valve.candidates import NARROWEST
+from vrft_agent.tuning.valve.regression import orthonormal
 from vrft_agent.tuning.valve.search import Contest, refitted, rematch, search
 from vrft_agent.tuning.valve.signals import usable_signals
 
@@ -55,7 +56,9 @@ def _is_plausible(contest: Contest) -> bool:
         return False
     answer, unhindered = faulty.answer(faulty.path), faulty.answer(u)
     if not _is_one_way(contest):
-        return _best_share(y, answer) >= MIN_SHARE
+        # An unknown steady load sets the level of y, or behind an integrator its slope.
+        steady = orthonormal(np.array([np.ones(len(y)), faulty.answer(np.sign(np.arange(len(y), dtype=float)))]))
+        return _best_share(*(x - steady @ x @ steady for x in (y, answer))) >= MIN_SHARE
     # Such a valve makes a step, which a plant can shape into any response: that to a load, or to the setpoint. So the
     # plant must explain the whole log by this valve, and fail to by a sound one.
     return _share(y - y.mean(), unhindered - unhindered.mean()) < MIN_SHARE <= _explained(y, answer)

@@ -91,7 +91,7 @@ def rematch(contest: Contest) -> Contest:
 def _worth_a_fit(signals: Signals, loads: Array) -> bool:
     """Whether what some valve leaves undone helps to predict y, beyond u and those loads."""
     u = signals.u
-    valves = np.vstack([grid(9, jumps=(0.0, 0.6)), jumping(NARROWEST, WIDEST, 50)])
+    valves = np.vstack([grid(9, jumps=(0.0, 0.6)), jumping(NARROWEST, WIDE, 80), jumping(WIDE, WIDEST, 16)])
     regression, undone = Regression(signals.y, np.vstack([past(x) for x in (u, *loads)])), paths_of(u, valves) - u
     # Behind a wide band, the response to u says little of the plant.
     wide = valves[:, 0] > WIDE
