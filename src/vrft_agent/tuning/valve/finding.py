@@ -58,7 +58,9 @@ def _is_plausible(contest: Contest) -> bool:
     if not _is_one_way(contest):
         # An unknown steady load sets the level of y, or behind an integrator its slope.
         steady = orthonormal(np.array([np.ones(len(y)), faulty.answer(np.sign(np.arange(len(y), dtype=float)))]))
-        return _best_share(*(x - steady @ x @ steady for x in (y, answer))) >= MIN_SHARE
+        share = _best_share(*(x - steady @ x @ steady for x in (y, answer)))
+        # Where gaps or an uneven grip spoil every path, the best one may only time the slips. Many slips suffice.
+        return share >= MIN_SHARE or _is_clear(contest, margin=2)
     # Such a valve makes a step, which a plant can shape into any response: that to a load, or to the setpoint. So the
     # plant must explain the whole log by this valve, and fail to by a sound one.
     return _share(y - y.mean(), unhindered - unhindered.mean()) < MIN_SHARE <= _explained(y, answer)
@@ -69,9 +71,9 @@ def _is_one_way(contest: Contest) -> bool:
     return bool(abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum())
 
 
-def _is_clear(contest: Contest) -> bool:
+def _is_clear(contest: Contest, margin: int = 1) -> bool:
     """Vuong's test. A harmless band easily stands in for other small errors, so it must be twice as clear."""
-    errors = STANDARD_ERRORS * (1 if _is_harmful(contest) else 2)
+    errors = margin * STANDARD_ERRORS * (1 if _is_harmful(contest) else 2)
     return contest.evidence >= max(EVIDENCE, errors * contest.standard_error)
 
 
