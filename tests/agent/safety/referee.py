@@ -47,6 +47,12 @@ class Referee:
         book[number] = Approval(account, self._site.clock.now(), self._plc.scans(loop), old, new and float32(new))
         book[number].partner_scans = {name: self._plc.scans(name) for name in self.keyed}
 
+    def note_clock(self, by):
+        """A test that has started goes on by the time that passes, whatever the clock is set to."""
+        with self._site.reading() as session:
+            for test in displaced_tests(session):
+                self.tests[test.id].time += by
+
     def note_keying(self, loop, key):
         """OPC UA cannot write "only if unchanged", so a gain that is set in the middle of a write may be lost."""
         self.keyed[loop].add(value := gains(self._plc, loop)[key])

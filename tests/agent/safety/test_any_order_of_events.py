@@ -85,6 +85,7 @@ FIRST_SEQUENCES = {
     (None, "DIRECT", "rollback", "one gain refused", 0): "new",
     ("group", "STAGED", "test", "none", 0): "old",
     ("group", "STAGED", "quick", "a stopped partner", 6): "new",
+    ("group", "DIRECT", "quick", "a stopped partner", 0): "new",
     (None, "DIRECT", "quick", "another approver", 0): "old",
     (None, "DIRECT", "quick", "a leap of the clock", 0): "old",
     (None, "DIRECT", "quick", "one gain refused", 0): "old",
@@ -320,6 +321,7 @@ class Plant(RuleBasedStateMachine):
     @rule(by=st.sampled_from([2 * WRITE_WITHIN, -2 * WRITE_WITHIN]))
     def set_the_clock(self, by):
         self.site.clock.set_by += by
+        self.referee.note_clock(by)
 
     @invariant()
     def the_rules_hold(self):

@@ -72,7 +72,7 @@ class Span:
 
 
 class Reader:
-    """Rows are only ever added to the end of the newest batch. Gains `on_trial` need rows with proof of life."""
+    """Rows are only ever added to the end of the newest batch. Gains `on_trial` count no row of a loop at rest."""
 
     def __init__(self, watch: Watch, span: Span, start: Start, *, on_trial: bool) -> None:
         self.watch, self._span, self._on_trial = watch, span, on_trial
@@ -106,7 +106,9 @@ class Reader:
         read = {batch.id: self._rows_read if batch.id == self._batch else 0 for batch in batches}
         sizes = {batch.id: (batch.samples - read[batch.id]) * layout_of(batch).size for batch in batches}
         new, skipped = read_latest_rows(session, sizes), read.get(self._batch, 0)
-        rows = join_batches(batches, new, self._sample_time, proven=self._on_trial, skipped=skipped)
+        tags = self._span.loop.config.tags
+        proven = self._on_trial or bool(tags and tags.heartbeat)
+        rows = join_batches(batches, new, self._sample_time, proven=proven, skipped=skipped)
         self._batch, self._rows_read = max(((batch.id, batch.samples) for batch in batches), default=(self._batch, 0))
         return rows
 

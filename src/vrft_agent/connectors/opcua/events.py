@@ -22,7 +22,7 @@ class Quality(enum.IntFlag):
     SERVER_TIME = 2  # no source timestamp: placed by the server's timestamp
     ARRIVAL_TIME = 4  # no timestamp at all: placed by the time of arrival
     MISSED_SCAN = 8  # the server skipped this scan, so u and y are NaN
-    UNPROVEN = 16  # no heartbeat, and u and y have long stood still: a loop at rest, or a stopped program
+    UNPROVEN = 16  # the heartbeat paused, or without one u and y have long stood still: the program may have stopped
     # The daemon adds these to the rows of a cascade's outer loop, which either of them opens.
     INNER_MANUAL = 32  # a loop below it was not seen to be in automatic
     INNER_LIMITED = 64  # a loop below it had its output at a limit

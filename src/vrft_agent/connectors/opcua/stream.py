@@ -10,7 +10,7 @@ from vrft_agent.connectors.opcua.clock import SourceClock
 from vrft_agent.connectors.opcua.events import Event, Gains, Gap, GapCause, Quality, Row
 from vrft_agent.connectors.opcua.grid import Change, Grid
 from vrft_agent.connectors.opcua.identity import Identity
-from vrft_agent.connectors.opcua.life import Life
+from vrft_agent.connectors.opcua.life import MIN_SILENCE, MISSED_SIGNS, Life
 from vrft_agent.connectors.opcua.spec import LoopTags
 
 JITTER = 0.25  # ticks by which a timestamp may be out of order or late before it matters
@@ -35,7 +35,8 @@ class Sample(NamedTuple):
 class _Stretch:
     """Consecutive rows, the first at `origin`. By role, `held` is the value in the last row, `floors` the time of the
     last change, and `proven` the last cut at which the value is known. `still` counts the rows since u or y moved.
-    `lead` is the seconds by which the output's clock is ahead of the measurement's, where their arrivals show that."""
+    `lead` is the seconds by which the output's clock is ahead of the measurement's, where their arrivals show that.
+    `beat` is the heartbeat's last interval, and `pauses` holds the times for which it stood unusually still."""
 
     clock: SourceClock
     grid: Grid
@@ -47,6 +48,21 @@ class _Stretch:
     origin: float = 0.0
     rows: int = 0
     lead: float = 0.0
+    beat: float = math.inf
+    pauses: list[tuple[float, float]] = field(default_factory=list)
+
+    def note_beat(self, moment: float) -> None:
+        """Where messages come seldom, a short stop shows only afterwards, in the heartbeat's own timestamps."""
+        last = self.floors.get("heartbeat", -math.inf)
+        if moment - last > max(MIN_SILENCE, MISSED_SIGNS * max(self.beat, self.grid.period)):
+            self.pauses.append((last, moment))
+        self.beat = moment - last
+
+    def paused(self, moment: float) -> bool:
+        """Asked in order of time."""
+        while self.pauses and self.pauses[0][1] <= moment:
+            del self.pauses[0]
+        return bool(self.pauses) and self.pauses[0][0] < moment
 
     def prove(self, role: str, until: float) -> None:
         if role in self.proven:
@@ -167,6 +183,8 @@ class LoopStream:
         for sample in samples:
             lead = 0.0 if sample.role == "y" else stretch.lead
             moment, quality = _moment(sample, clock.shift, lead, now, (earliest, latest))
+            if sample.role == "heartbeat" and not quality & Quality.ARRIVAL_TIME:
+                stretch.note_beat(moment)
             floors[sample.role] = max(moment, floors.get(sample.role, moment))
             stretch.prove(sample.role, floors[sample.role] + self.tags.sample_time)
             if sample.role != "heartbeat":
@@ -217,7 +235,7 @@ class LoopStream:
         u, y, auto = held.get("u", math.nan), held["y"], held.get("auto", 1.0)
         if math.isnan(feedforward := held.get("feedforward", 0.0)):
             u, feedforward = math.nan, 0.0
-        if stretch.still > STILL_TICKS and not self.tags.heartbeat:
+        if stretch.paused(stretch.grid.closed) if self.tags.heartbeat else stretch.still > STILL_TICKS:
             quality |= Quality.UNPROVEN
         if math.isnan(held.get("r", 0.0) + (u if self.tags.u else 0.0) + y + auto):
             quality |= Quality.BAD_VALUE
