@@ -24,7 +24,7 @@ LoopChoice = Annotated[str | None, typer.Option("--loop", metavar="NAME", help="
 
 @app.command()
 def export(batch_id: Annotated[int, typer.Argument(metavar="BATCH_ID")], config: ConfigOption = DEFAULT_CONFIG) -> None:
-    """Print a batch and its loads as CSV, which `design` reads."""
+    """Print a batch and its loads as CSV, for `design`."""
     from vrft_agent.agent.views.export import batch_csv
     from vrft_agent.storage.models import Batch
     from vrft_agent.storage.queries import by_id

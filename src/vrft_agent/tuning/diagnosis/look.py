@@ -34,8 +34,9 @@ _STRETCH_RADIANS = 12
 _WORTH_A_FIT = 3.0
 # Data that seemed to suffice, and yet certify nothing, count as short by this factor.
 _JUST_SHORT = 1.1
-# A loop rings from this peak sensitivity on, and is well damped below this one.
-_RINGS, _WELL_DAMPED = 2.5, 1.8
+# A loop rings from this peak sensitivity on, and is well damped below this one. Surely so is with this many standard
+# errors to spare.
+_RINGS, _WELL_DAMPED, _SURELY = 2.5, 1.8, 2.0
 # Shares of kp and of kp/ti, the mildest detuning first.
 _DETUNINGS = sorted(product((1, 0.7, 0.5, 0.35, 0.25, 0.15), repeat=2), key=lambda pair: -pair[0] * pair[1])
 # Gains that differ by a smaller share than this need no certificate of their own.
@@ -135,10 +136,11 @@ class Look:
 def _detuned_nominal(study: Study, screened: Screened) -> Pid | None:
     """Where the loop rings on the fitted plant and its uncertainty band allows no way out, a tuning that damps it.
 
-    Not on weak data, where the ringing may be the fit's alone, and a second look would only repeat the fit's word.
+    On weak data it must surely ring: the ringing may be the fit's alone, and a second look would repeat the fit's word.
     """
-    plant, nominal = UncertainPlant(study.fits[0]), None if study.too_weak else screened.nominal_controller
-    if not isinstance(nominal, Pid) or plant.under(study.rate.law(nominal)).peak_sensitivity() < _RINGS:
+    plant, nominal = UncertainPlant(study.fits[0]), screened.nominal_controller
+    errors = -_SURELY if study.too_weak else 0.0
+    if not isinstance(nominal, Pid) or plant.peak_sensitivity(study.rate.law(nominal), errors) < _RINGS:
         return None
     for of_kp, of_ki in _DETUNINGS:
         detuned = replace(nominal, kp=of_kp * nominal.kp, ti=of_kp / of_ki * nominal.ti)

@@ -67,8 +67,10 @@ def _is_plausible(contest: Contest) -> bool:
 
 
 def _is_one_way(contest: Contest) -> bool:
+    """Or it turned back just once, which shows its band just once: a load step at that moment would look the same."""
     moves = np.diff(contest.faulty.path)
-    return bool(abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum())
+    turns = np.count_nonzero(np.diff(np.sign(moves[moves != 0])))
+    return bool(turns < 2 or abs(moves.sum()) >= ONE_WAY * np.abs(moves).sum())
 
 
 def _is_clear(contest: Contest, margin: int = 1) -> bool:
