@@ -48,6 +48,8 @@ _TERMS = np.polynomial.legendre.legvander(_GRID, 4).T[1:].astype(np.float64)
 # A kink is sought at every other point of the grid, away from its ends.
 _KINKS = np.sign(_GRID - _GRID[2:-2:2, None]) / 2
 _KINKS -= _KINKS.mean(axis=1, keepdims=True)
+# It must fit better by this many noise variances: its place is one more parameter, and its highest gain is the lower.
+_KINK_PENALTY = 8.0
 # The noise feeds back differently at each gain, so rows are told apart in this many bands of the range.
 _BANDS = 3
 
@@ -86,13 +88,14 @@ class StaticNonlinearity:
         return np.asarray(mapped * (self.high - self.low) / 2)
 
     def linearised(self, stretch: Stretch, law: Law | None, highest: bool = True) -> Stretch:
-        """As if the plant had its `highest` gain everywhere, or else the one in the middle of the range."""
+        """As if the plant had its `highest` gain everywhere, a standard error up, or else its average one."""
         inside, values = self._slope, _values(stretch, self.signal)
-        unit = (inside.max() if self.signal == "u" else inside.min()) if highest else 1.0
+        higher = np.exp(self.gain_error)
+        unit = (inside.max() * higher if self.signal == "u" else inside.min() / higher) if highest else 1.0
         mapped = self._through(self._slope / unit, values)
         mapped += values[0] - mapped[0]
         band = np.digitize(self._place(values), np.linspace(-1, 1, _BANDS + 1)[1:-1])
-        stretch = stretch.regrouped(100 * (1 + band.astype(float)))
+        stretch = replace(stretch.regrouped(100 * (1 + band.astype(float))), uncurved=stretch.moves)
         return with_input(stretch, mapped, law) if self.signal == "u" else with_measurement(stretch, mapped, law)
 
     def slopes(self, fit: Fit, stretches: list[Stretch], shapes: Array) -> Array:
@@ -215,6 +218,7 @@ def _refined(
     if not min(straight - misfit, clearness) > _SIGNIFICANT**2:
         return None
     at_highest = curve.shapes[:, nonlinearity.gain.argmax()]
+    misfit += _KINK_PENALTY * (family is _kinked)
     return misfit, replace(nonlinearity, gain_error=float(np.sqrt(at_highest @ curve.covariance @ at_highest)))
 
 

@@ -99,7 +99,8 @@ def _nonlinearity(look: Look, study: Study) -> StaticNonlinearity | None:
 
 def _linearised(look: Look, nonlinearity: StaticNonlinearity) -> Study:
     stretches = [nonlinearity.linearised(stretch, look.law) for stretch in look.screened.stretches]
-    gains = float(nonlinearity.gain.min()), float(np.exp(_GAIN_ERRORS * nonlinearity.gain_error))
+    higher = float(np.exp(nonlinearity.gain_error))  # which the linearised data hold once already
+    gains = float(nonlinearity.gain.min()) / higher, higher ** (_GAIN_ERRORS - 1)
     study = _investigate(replace(look.at(stretches), gains=gains), nonlinearity)
     return replace(study, nonlinearity=nonlinearity, notes=(*study.notes, nonlinearity.note()))
 

@@ -91,9 +91,7 @@ def _sorted(fit: Fit, stretches: Sequence[Stretch], residual: Residual, near: in
     # In open loop a move is one of u, and is measured by what it does to y.
     scale = 1.0 if fit.problem.controller else max(np.ptp(s.y) / (np.ptp(s.u) or np.inf) for s in stretches)
     # Row k holds the size of the move, if any, within the kth of ever shorter times of each sample.
-    moves = scale * np.hstack(
-        [[travel(s.excitation, max(round(near * share), 1)) for share in _CLOSER] for s in stretches]
-    )
+    moves = scale * np.hstack([[travel(s.moves, max(round(near * share), 1)) for share in _CLOSER] for s in stretches])
     moves[moves < _LEAST_MOVE * moves.max()] = 0
     events = _events(fit, residual, found, moves, near)
     apart = [event for event in events if event.matters and not event.move]

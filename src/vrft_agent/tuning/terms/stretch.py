@@ -20,8 +20,9 @@ class Stretch:
     In open loop it is u. In closed loop it is the virtual setpoint y + u / C0: the one for which C0, acting on the
     error alone, would have sent u. `output` is the output as logged, where `u` is less or other than that. `regime`
     numbers what set the output in each row, where that was not always C0, which is 0. `loads` holds other
-    signals that act on the loop, one a row. `fed_back` is a part of the excitation that is known to answer the
-    measurement, and so its noise.
+    signals that act on the loop, one a row. `uncurved` is the excitation from before a curve was taken out, where one
+    was: the curve's part of it moves with every load. `fed_back` is a part of the excitation that is known to answer
+    the measurement, and so its noise.
     """
 
     excitation: Array
@@ -33,6 +34,7 @@ class Stretch:
     regime: Array | None = None
     step: int = 1
     loads: Array | None = None
+    uncurved: Array | None = None
     fed_back: Array | None = None
 
     def __len__(self) -> int:
@@ -47,6 +49,11 @@ class Stretch:
     def channels(self) -> Array:
         """The loads as deviations from their first sample. There may be none."""
         return np.empty((0, len(self))) if self.loads is None else self.loads - self.loads[:, :1]
+
+    @property
+    def moves(self) -> Array:
+        """What moved the loop on purpose."""
+        return self.excitation if self.uncurved is None else self.uncurved
 
     @property
     def logged_u(self) -> Array:
@@ -93,6 +100,7 @@ class Stretch:
             y=signal(self.y),
             output=None if self.output is None else signal(self.output),
             regime=None if self.regime is None else label(self.regime),
+            uncurved=None if self.uncurved is None else signal(self.uncurved),
             loads=None if self.loads is None else signal(self.loads),
             fed_back=None if self.fed_back is None else signal(self.fed_back),
         )
