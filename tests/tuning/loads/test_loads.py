@@ -10,8 +10,10 @@ from benchmarks.loads import holds, lagged
 from tests.support.loops import PLANT, SLUGGISH, assert_sound, codes, noise, settings, steps, verdict
 from vrft_agent import LoopData, Pid, check
 from vrft_agent.tuning.loads.selection import with_loads
+from vrft_agent.tuning.loads.start import first_guess
 from vrft_agent.tuning.screening.screen import screen
 from vrft_agent.tuning.terms.load import Load
+from vrft_agent.tuning.terms.verdict import Mask
 
 ROWS = np.arange(3000)
 BOLD = Pid(3.0, 30.0)
@@ -135,6 +137,14 @@ def test_otherwise_the_setting_is_named():
 
 def test_one_that_begins_after_the_dead_time_has_passed_is_refused():
     assert verdict(started(first=15), starts_at_step=True).verdict == "refuse"
+
+
+def test_so_is_one_whose_first_rows_were_left_out():
+    screened = screen(started(), settings())
+    (whole,) = screened.stretches
+    later = replace(screened, stretches=[whole.part(3, len(whole))], masks=(Mask(0, 3, "saturated"),))
+    assert first_guess(screened, settings()).output == pytest.approx(30, abs=0.05)
+    assert first_guess(later, settings()) is None
 
 
 @pytest.mark.parametrize("later", [0, 1])

@@ -85,6 +85,8 @@ def first_guess(screened: Screened, settings: Settings) -> Rest | None:
     first, nominal = screened.stretches[0], screened.nominal_controller
     if nominal is None or first.at_rest or not invertible(law := screened.rate.law(nominal)):
         return None
+    if any(mask.start < first.start and mask.cause not in ("missing", "spike") for mask in screened.masks):
+        return None  # the loop was under way before the first row that is used
     error = held(screened.setpoint[first.start :])[0] - first.y[0]
     if not abs(error) > _OPENING * np.ptp(first.y):
         return None
