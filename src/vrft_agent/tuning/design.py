@@ -27,6 +27,7 @@ from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.screening.screen import Screened, screen
 from vrft_agent.tuning.terms.controller import Controller, Holdable, TransferFunction
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.kind import may_resonate
 from vrft_agent.tuning.terms.load import Load
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
@@ -150,6 +151,7 @@ def _opening(screened: Screened, valve: Valve | None, settings: Settings) -> Ver
         masks=screened.masks,
         valve=valve,
         time_saturated=screened.time_saturated,
+        kind=settings.kind,
     )
 
 
@@ -175,7 +177,8 @@ def _with_findings(verdict: Verdict, study: Study) -> Verdict:
 
 
 def _requirements(study: Study, screened: Screened, settings: Settings, holdable: Holdable | None) -> Requirements:
-    plant, conservative = UncertainPlant(*study.fits), first_test_is_due(screened, settings)
+    plant = UncertainPlant(*study.fits)
+    conservative = may_resonate(settings.kind) and first_test_is_due(screened, settings)
     certifier = study.certifier.with_missed_resonances() if conservative else study.certifier
     return Requirements(study.rate, plant, settings.limits, screened.running, certifier, holdable, conservative)
 

@@ -29,7 +29,7 @@ class LogCase:
         controller = self.loop.configured_controller
         if controller is None and self.loop.design.experiment == "closed-loop":
             controller = self._last_logged() or "from-data"
-        return self.loop.settings(self.log.sample_time, controller)
+        return self.loop.settings(self.log.sample_time, controller, self.name)
 
     def _last_logged(self) -> Pid | None:
         data = self.log.data

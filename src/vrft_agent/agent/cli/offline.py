@@ -33,6 +33,7 @@ def design(
 ) -> None:
     """Design a tuning from a log file. The verdict is propose, keep or refuse."""
     from vrft_agent.agent.cli.log_case import open_log
+    from vrft_agent.agent.loops.kinds import with_kind_note
     from vrft_agent.agent.loops.rounding import holdable
     from vrft_agent.tuning.design import design_for_plc
 
@@ -43,7 +44,7 @@ def design(
         raise InputError(f'{config}: estimator = "iv" and --second-log go together; give both or neither.')
     second = case.repeat(second_log).data if second_log else None
     with _one_thread():
-        verdict = design_for_plc(case.log.data, case.settings, holdable(case.loop), second)
+        verdict = with_kind_note(design_for_plc(case.log.data, case.settings, holdable(case.loop), second), case.loop)
 
     if report:
         from vrft_agent.agent.reports.page import write_report

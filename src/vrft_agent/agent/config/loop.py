@@ -11,13 +11,14 @@ from vrft_agent.agent.config.controller import GAIN_KEYS, ControllerKey, PidTabl
 from vrft_agent.agent.config.design import DesignTable, LimitsTable
 from vrft_agent.agent.config.experiment import ExperimentTable
 from vrft_agent.agent.config.tags import LoopTags, Place, Tag
-from vrft_agent.agent.config.values import Count, Duration, KeyProblem, Number, Range, Seconds, Table, Text
+from vrft_agent.agent.config.values import AnyCase, Count, Duration, KeyProblem, Number, Range, Seconds, Table, Text
 from vrft_agent.connectors.logs.time_units import UNIT_SECONDS
 from vrft_agent.connectors.modes import Mode
 from vrft_agent.connectors.pid_forms.bump import GainChange
 from vrft_agent.connectors.pid_forms.form import Gains, PidForm
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
+from vrft_agent.tuning.terms.kind import Kind, kind_of_tag
 from vrft_agent.tuning.terms.settings import Settings
 
 # A series block's filter follows its own Td, which near td = ti/4 grows to twice td: the design would not be what runs.
@@ -86,6 +87,7 @@ class LoopConfig(Table):
     template: Text | None = None
     block: Text | None = None
     description: Text | None = None
+    kind: Annotated[Kind, AnyCase] | None = None
     area: Text | None = None
     importance: Annotated[Number, Field(gt=0), BeforeValidator(_weight)] = 1.0
     enabled: bool = True
@@ -190,7 +192,10 @@ class LoopConfig(Table):
         """The controller with these faceplate values, and the file's for any that are left out."""
         return self.form.to_pid(self._pid_table.gains | dict(gains))
 
-    def settings(self, sample_time: float, controller: Controller | Literal["from-data"] | None) -> Settings:
+    def settings(
+        self, sample_time: float, controller: Controller | Literal["from-data"] | None, name: str = ""
+    ) -> Settings:
+        """The loop's `name` gives its kind, unless the table does."""
         limits = self.limits.limits()
         return Settings(
             sample_time=sample_time,
@@ -198,6 +203,7 @@ class LoopConfig(Table):
             output_limits=self.output_limits,
             limits=replace(limits, max_derivative=SERIES_DERIVATIVE) if self.form.algorithm == "series" else limits,
             test=self.test.limits() if self.test else None,
+            kind=self.kind or kind_of_tag(name),
             **dict(self.design),
         )
 

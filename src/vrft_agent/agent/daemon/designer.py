@@ -22,6 +22,7 @@ from vrft_agent.agent.encoding.codec import settings_to_json, verdict_from_json,
 from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
+from vrft_agent.agent.loops.kinds import with_kind_note
 from vrft_agent.agent.loops.live import as_stored, live_loop
 from vrft_agent.agent.loops.loads import read_loads, times_of
 from vrft_agent.agent.loops.rounding import holdable
@@ -161,7 +162,7 @@ class Designer:
             self._store_health(job, self._health(worker, job, verdict_from_json(job.standing.verdict).plant))
             return
         started = self._clock.monotonic()
-        verdict = self._verdict(worker, job)
+        verdict = with_kind_note(self._verdict(worker, job), self.config.loops.get(job.batch.loop))
         duration = self._clock.monotonic() - started
         health = self._health(worker, job, verdict.plant)
         if self._closed:

@@ -68,4 +68,9 @@ def settings_to_json(settings: Settings) -> Json:
 def settings_from_json(document: Json) -> Settings:
     if isinstance(document["controller"], dict):
         document = document | {"controller": controller_from_json(document["controller"])}
-    return TypeAdapter(Settings).validate_python(document)
+    return _settings_adapter().validate_python(document)
+
+
+@cache
+def _settings_adapter() -> TypeAdapter[Settings]:
+    return TypeAdapter(Settings)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from sqlalchemy import bindparam, exists, select
 from sqlalchemy.orm import Session
 
-from vrft_agent.agent.encoding.codec import settings_to_json
+from vrft_agent.agent.encoding.codec import settings_from_json
 from vrft_agent.agent.lifecycle.alarms import raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, move
 from vrft_agent.agent.lifecycle.gain_comparison import keyed_from
 from vrft_agent.agent.lifecycle.unwatched_gains import unwatched
-from vrft_agent.agent.loops.live import LiveLoop, as_stored, held
+from vrft_agent.agent.loops.live import LiveLoop, held
 from vrft_agent.storage.models import OPEN_STATES, Design, Proposal, ProposalState, Tuning, Write
 from vrft_agent.storage.queries import last_partner_change, newest
 
@@ -40,8 +40,9 @@ def reconfigured(loop: LiveLoop | None, design: Design) -> str | None:
         return f"The configuration has been edited since the design: {edited}."
     if design.settings is None:
         return "Nothing could be designed on the batch."
-    stored = {"test": None} | design.settings  # the first format had no such key
-    if stored != as_stored(settings_to_json(loop.settings(tuning, loop.sample_time))):
+    now = loop.settings(tuning, loop.sample_time)
+    # An earlier release stored fewer keys, which stood at their defaults. It allowed for any kind of loop.
+    if settings_from_json({"kind": now.kind} | design.settings) != now:
         return "The loop's limits or design settings have changed since the design."
     return None
 

@@ -73,7 +73,7 @@ class LiveLoop:
         """What to ask of a design on data recorded under this tuning. Batches begin at any moment, not at a step."""
         unstated: Literal["from-data"] | None = "from-data" if self.config.controller == "from-data" else None
         controller = controller_from_json(tuning.controller) if tuning.controller else unstated
-        return replace(self.config.settings(sample_time, controller), starts_at_step=False)
+        return replace(self.config.settings(sample_time, controller, self.name), starts_at_step=False)
 
     def faceplate_values(self, controller: Json) -> Gains:
         """Raises InputError if the loop's form cannot hold this controller."""

@@ -23,6 +23,7 @@ from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.screening.virtual_setpoint import invertible, with_nominal_controller
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
+from vrft_agent.tuning.terms.kind import may_resonate
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.stretch import Stretch
@@ -128,7 +129,8 @@ class Look:
         if not fits:
             raise too_weak or misfit.poor_fit()
         gains = _scale_error(screened, rate, response.bandwidth), *self.gains
-        certifier = Certifier(seen, law, [gain for gain in gains if abs(gain - 1) > _SAME_GAIN])
+        others = [gain for gain in gains if abs(gain - 1) > _SAME_GAIN]
+        certifier = Certifier(seen, law, others, may_resonate(settings.kind))
         reactive = weak if weak.reason.code == "reactive_setpoint" else None
         return Study(seen, rate, certifier, fits, fits[0], too_weak, reactive, upsets=upsets)
 

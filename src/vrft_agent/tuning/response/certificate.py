@@ -102,16 +102,17 @@ class _Curve:
 class Certifier:
     """`running` is the C0 of the data, or None in open loop.
 
-    `gains` are further multiples of the estimated plant's gain at which a candidate must be stable too.
+    `gains` are further multiples of the estimated plant's gain at which a candidate must be stable too. Unless
+    the plant may be `resonant`, the bands hold only the resonances that show.
     """
 
-    def __init__(self, view: View, running: Law | None, gains: Sequence[float] = ()) -> None:
+    def __init__(self, view: View, running: Law | None, gains: Sequence[float] = (), resonant: bool = True) -> None:
         self.gains = gains
         self.response = response = view.response
         self.running, self._beyond = running, view.beyond
         hidden = np.where(2 * response.bandwidth > FREQUENCIES, _HIDDEN_IN_BAND, _HIDDEN_ABOVE) * response.resolution
         hidden[response.bandwidth / _SLOWEST_MODE > FREQUENCIES] = 0
-        self._hidden = hidden
+        self._hidden = hidden = hidden * resonant
         smooth = np.abs(response.value) + response.error
         self.robustness_radius, self.radius = (
             np.maximum(_BAND_ERRORS * response.error, np.minimum(hidden, height * smooth)) + response.unresolved

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
 from vrft_agent.tuning.terms.experiment import ExperimentLimits
+from vrft_agent.tuning.terms.kind import Kind
 
 Experiment = Literal["closed-loop", "open-loop"]
 Estimator = Literal["ctls", "ols", "iv", "oci"]
@@ -70,6 +71,7 @@ class Settings:
     at_rest: bool = False
     test: ExperimentLimits | None = None
     starts_at_step: bool = False
+    kind: Kind | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.sample_time < math.inf:
@@ -86,6 +88,8 @@ class Settings:
             raise InputError('nb, na and fixed describe an ARX controller; set structure = "arx" or remove them.')
         if (self.nb is not None and self.nb < 1) or (self.na is not None and self.na < 0):
             raise InputError("nb must be at least 1 and na at least 0.")
+        if self.kind not in (None, *get_args(Kind)):
+            raise InputError(f"kind is {self.kind!r}; give one of {', '.join(get_args(Kind))}, or None if unknown.")
 
     def structure_for(self, running: Controller | None) -> Structure:
         """The structure to design: the one asked for, else that of the running controller."""

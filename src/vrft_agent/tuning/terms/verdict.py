@@ -8,6 +8,7 @@ from typing import Literal
 
 from vrft_agent.tuning.terms.controller import Controller, TransferFunction
 from vrft_agent.tuning.terms.experiment import Plan
+from vrft_agent.tuning.terms.kind import Kind
 from vrft_agent.tuning.terms.load import Load, LoadStep
 from vrft_agent.tuning.terms.valve import Valve
 
@@ -40,6 +41,7 @@ ReasonCode = Literal[
     "loads_used",
     "load_steps",
     "starts_at_step",
+    "kind_from_name",
     # keep
     "already_good",
     "gain_uncertain",
@@ -229,7 +231,7 @@ class Verdict:
     gains that the data suggest when C0 does not match them. `progress` runs from 0 to 1 toward enough data.
     With a `gain_curve`, the plant, the prediction and the curves are those at the highest gain. They hold off the
     output limits, and `time_saturated` is the share of the data in automatic that was at one. `loads` answers for each
-    of the data's, and `load_steps` holds the upsets that nothing measured.
+    of the data's, and `load_steps` holds the upsets that nothing measured. `kind` is the one that was assumed.
     """
 
     verdict: Outcome
@@ -253,3 +255,4 @@ class Verdict:
     time_saturated: float = 0.0
     loads: tuple[Load, ...] = ()
     load_steps: tuple[LoadStep, ...] = ()
+    kind: Kind | None = None
