@@ -13,7 +13,7 @@ from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis import misfit
 from vrft_agent.tuning.diagnosis.look import Study
 from vrft_agent.tuning.diagnosis.study import investigate, require_usable
-from vrft_agent.tuning.diagnosis.swing import swing_first
+from vrft_agent.tuning.diagnosis.swing import swing_first, swinging
 from vrft_agent.tuning.diagnosis.valve import backlash_note, sticking_refusal
 from vrft_agent.tuning.experiment.plan import first_test_is_due, plan_test
 from vrft_agent.tuning.fitting.performance import UncertainPlant
@@ -197,7 +197,7 @@ def _decide(
             decision = decide_by_reference(needs, settings, found, study.fits[0])
     if study.too_weak and decision.reasons[0].code == "improves_robustness" and not needs.fragile_on_both():
         raise study.too_weak
-    if decision.controller is None and (doubt := study.too_weak or misfit.swinging(data, settings)):
+    if decision.controller is None and (doubt := study.too_weak or swinging(data, settings)):
         raise doubt
     return decision
 

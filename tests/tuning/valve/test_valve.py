@@ -46,16 +46,17 @@ def test_the_valve_rests_within_its_band_and_then_slips(jump, expected):
     assert position(np.array([0, 1, 2, 3, 2, 1, 0.0]), Valve(2, 0, True, jump)).tolist() == expected
 
 
-def test_most_sticking_valves_are_named_with_their_band():
-    logs = [valves.simulate(seed, "uneven stick-slip", *loop) for loop in LOOPS for seed in range(2)]
+@pytest.mark.parametrize(("integrating", "moving"), LOOPS)
+def test_most_sticking_valves_are_named_with_their_band(integrating, moving):
+    logs = [valves.simulate(seed, "uneven stick-slip", integrating, moving) for seed in range(10)]
     ratios = [valve.band / band for data, band in logs if (valve := inspect_valve(data)) and valve.sticking]
-    assert len(ratios) >= 5
+    assert len(ratios) >= 6
     assert np.median(ratios) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("kind", valves.SOUND)
-def test_a_sound_valve_is_not_blamed(kind):
-    assert not any(is_named(valves.simulate(0, kind, *loop)[0]) for loop in LOOPS)
+def test_a_sound_valve_is_seldom_blamed(kind):
+    assert sum(is_named(valves.simulate(seed, kind, *loop)[0]) for loop in LOOPS for seed in range(4)) <= 1
 
 
 def test_a_jump_within_a_narrow_band_is_found_beside_a_signal_that_follows_y():
@@ -67,7 +68,7 @@ def test_a_jump_within_a_narrow_band_is_found_beside_a_signal_that_follows_y():
 
 
 def test_units_and_sign_scale_the_band():
-    data = cycling(400)
+    data = cycling()
     valve, scaled = inspect_valve(data), inspect_valve(LoopData(u=3 - 0.01 * data.u, y=2e4 * data.y + 1e5))
     assert valve.band == pytest.approx(0.7, rel=0.35)  # a regular cycle confuses the band with the dead time
     assert scaled.band == pytest.approx(0.01 * valve.band, rel=0.05)

@@ -9,7 +9,7 @@ from vrft_agent.tuning.choice import prediction, reference
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.choice.search import Objective, best_arx, best_pid, held
 from vrft_agent.tuning.fitting.arx import sampled_reference
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import Loop
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
 from vrft_agent.tuning.terms.refusal import Refusal

@@ -10,7 +10,8 @@ from vrft_agent.errors import InputError
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.fitting import estimators
 from vrft_agent.tuning.fitting.arx import INTEGRATOR, NO_FIXED_PART, ArxClass, VirtualReference, sampled_reference
-from vrft_agent.tuning.fitting.ctls import Fit, cost
+from vrft_agent.tuning.fitting.ctls import cost
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import Loop
 from vrft_agent.tuning.numerics.polynomials import DIFFERENCE, add, filtered, integrates
 from vrft_agent.tuning.screening.screen import Screened

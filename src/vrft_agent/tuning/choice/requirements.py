@@ -16,10 +16,13 @@ from vrft_agent.tuning.terms.settings import Limits
 # The peak sensitivity on the fitted plant stays at this share of the limit or below. This many standard errors away
 # from it, and on the alternative models, it stays at the second share. So the less the data say, the more cautious the
 # proposal.
-_NOMINAL_SHARE, _CAUTION, _CAUTIOUS_SHARE = 0.995, 2.0, 1.12
+_NOMINAL_SHARE, _CAUTION, _CAUTIOUS_SHARE = 0.995, 2.0, 1.2
 # The independent estimate is rougher, so its peak may pass the limit by the first factor; by the second when it is
 # moved a standard error the wrong way; and by the third anywhere in the robustness band, hidden resonances included.
-_INDEPENDENT, _INDEPENDENT_ONE_SIGMA, _INDEPENDENT_WORST = 1.15, 1.4, 1.85
+# Where no resonance can hide, the third guards only against an error that weak data give to both estimates. It fades
+# once the moves are this many times as large as a design needs.
+_AMPLE = 5.0
+_INDEPENDENT, _INDEPENDENT_ONE_SIGMA, _INDEPENDENT_WORST = 1.15, 1.55, 1.85
 # A conservative proposal passes the limit by no more than this factor anywhere in the stability band.
 _CONSERVATIVE_WORST = 1.25
 # Where the band is so wide that the running loop hardly meets the third, this share of its margin will do.
@@ -62,10 +65,12 @@ class Requirements:
 
     @cached_property
     def _robustness_margin(self) -> float:
+        assert self.certifier
         wanted = 1 / (_INDEPENDENT_WORST * self.limits.max_sensitivity)
-        if self.certifier is not None and self.certifier.running is not None and self.old is not None:
+        doubt = 1.0 if self.certifier.resonant else min(_AMPLE * self.certifier.response.shortfall, 1) ** 2
+        if self.certifier.running is not None and self.old is not None:
             wanted = min(wanted, _OF_RUNNING_MARGIN * self.certifier.assess(self.old.law).robustness)
-        return max(wanted, 2 * MIN_MARGIN)
+        return doubt * max(wanted, 2 * MIN_MARGIN)
 
     @cached_property
     def _stability_margin(self) -> float:

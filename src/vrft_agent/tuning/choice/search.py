@@ -159,7 +159,7 @@ def best_pid(needs: Requirements, objective: Objective, derivative: bool) -> Con
     if not derivative:
         return pi.result()
     pid = _Search(needs, objective, make)
-    higher_p, higher_i = np.minimum([[p], [i]] + np.array([[0, 0.25, 0.5], [0, 0.3, 0.6]]) / reach, 1)
+    higher_p, higher_i = np.minimum([[p], [i]] + np.array([[0, 0.45, 1.0], [0, 0.25, 0.5]]) / reach, 1)
     pid.in_cube(product(higher_p, higher_i, (-0.8, -0.4, 0.2, 0.9)))
     worthwhile = pid.best is not None and (pi.best is None or pid.best[0] < pi.best[0] - _DERIVATIVE_WORTH)
     return (pid.result() if worthwhile else None) or pi.result()

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.plant_fit import gain_direction
 from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.linear import solve

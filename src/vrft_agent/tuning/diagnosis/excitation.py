@@ -5,8 +5,6 @@ import math
 import numpy as np
 
 from vrft_agent.tuning.numerics.noise import spread
-from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
-from vrft_agent.tuning.response.estimate import Response
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.data import Array
@@ -14,8 +12,6 @@ from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.wording import duration_text, number_text
 
-# The data suffice when, with no prior, they fix the response inside the bandwidth to this share of its size.
-_NEEDED_RESOLUTION = 0.5
 # An excitation that covers less than this share of its own level has only been rounded differently.
 _ROUNDING = 1e-6
 # A step is enough for most loops at this many standard deviations of the noise and of a regular swing, and this many
@@ -37,13 +33,6 @@ _MANY_MOVES = 10
 
 def is_excited(screened: Screened) -> bool:
     return any(np.ptp(s.excitation) > _ROUNDING * np.abs(s.excitation).max() for s in screened.stretches)
-
-
-def shortfall_of(response: Response) -> float:
-    """The factor by which the moves were too small; 1 or less where they suffice."""
-    band = (response.bandwidth / 8 <= FREQUENCIES) & (response.bandwidth >= FREQUENCIES)
-    size = np.maximum(np.abs(response.value), np.abs(response.value[0]))
-    return float(np.max((response.resolution / size)[band])) / _NEEDED_RESOLUTION
 
 
 def low_excitation(

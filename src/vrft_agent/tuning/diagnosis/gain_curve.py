@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from scipy import integrate, ndimage
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.plant_fit import refit
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.linear import solve

@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import ndimage, special
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.response.resonance import differenced
 from vrft_agent.tuning.terms.data import Array
 

@@ -7,9 +7,10 @@ from itertools import product
 import numpy as np
 
 from vrft_agent.tuning.diagnosis import misfit
-from vrft_agent.tuning.diagnosis.excitation import low_excitation, shortfall_of
+from vrft_agent.tuning.diagnosis.excitation import low_excitation
 from vrft_agent.tuning.diagnosis.gain_curve import StaticNonlinearity
-from vrft_agent.tuning.fitting.ctls import Fit, Problem, Weight
+from vrft_agent.tuning.fitting.ctls import Problem, Weight
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import fit_plant
 from vrft_agent.tuning.loads.steps import with_steps
@@ -116,7 +117,7 @@ class Look:
         needed = _STRETCH_RADIANS / response.bandwidth
         if nominal is not None and len(seen.stretches) > 1 and max(map(len, seen.stretches)) < needed:
             raise explanations.broken_up(needed * rate.period)
-        shortfall = shortfall_of(response)
+        shortfall = response.shortfall
         told = _JUST_SHORT if shortfall <= 1 else shortfall
         weak = low_excitation(screened, settings, told, response.bandwidth / rate.period, response.reactive)
         too_weak = None if shortfall <= 1 else weak

@@ -1,30 +1,22 @@
 """What a fit leaves unexplained, and whether that speaks against tuning from it."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from vrft_agent.tuning.diagnosis.late_ringing import onset
-from vrft_agent.tuning.fitting.ctls import Fit, Plant
+from vrft_agent.tuning.fitting.ctls import Plant
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import UncertainPlant
-from vrft_agent.tuning.health.figures import MIN_SHARE
-from vrft_agent.tuning.health.oscillation import find_oscillation
-from vrft_agent.tuning.health.tracking import track
 from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import Certifier
-from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.load import Load
 from vrft_agent.tuning.terms.refusal import Refusal
-from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Reason
-from vrft_agent.tuning.terms.wording import duration_text, number_text
+from vrft_agent.tuning.terms.wording import duration_text
 
 _LISTED = 4
-# A swing is sought in all the data, and then in ever less of their end, down to this many rows.
-_LATEST = 2000
 # The two estimates may differ by the radius of the robustness band and this much more.
 _DISAGREEMENT = 0.25
 _UNSTABLE_ERRORS = 3.0
@@ -39,31 +31,6 @@ def late_oscillation(fit: Fit, bandwidth: float, sample_time: float) -> Refusal 
         "Either the plant changed, so that the earlier data no longer describe it, or a cyclic load set in. "
         "Find the cause, then step the setpoint and use only the data from after the onset.",
     )
-
-
-def swinging(data: LoopData, settings: Settings) -> Refusal | None:
-    """A loop that swings is never `keep`, even where its gains look right on the fitted plant."""
-    if settings.experiment == "open-loop":
-        return None
-    # A swing must fill a share of the rows that are searched, so a long calm past would hide one that has set in.
-    looks = 1 + int(math.log(max(len(data) / _LATEST, 1), 1 / MIN_SHARE))
-    starts = len(data) * (1 - MIN_SHARE ** np.arange(looks))
-    tracks = (track(_from_row(data, round(start)), settings.output_limits) for start in starts)
-    swing = next(filter(None, (find_oscillation(each, settings.sample_time) for each in tracks)), None)
-    if swing is None:
-        return None
-    return Refusal(
-        "oscillating",
-        f"The loop swings by {number_text(swing.amplitude, 2)} every {duration_text(swing.period)}, and no certified "
-        "tuning would stop it. Put it in manual for a few periods: if the swing goes on, it comes from a load or a "
-        "neighbouring loop; if it stops, look at the valve.",
-        progress=1.0,
-    )
-
-
-def _from_row(data: LoopData, start: int) -> LoopData:
-    signals = {name: values[start:] for name, values in vars(data).items() if isinstance(values, np.ndarray)}
-    return replace(data, loads={}, **signals)
 
 
 def disagreeing_moves(upsets: Upsets, sample_time: float) -> Refusal | None:

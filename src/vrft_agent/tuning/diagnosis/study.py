@@ -16,13 +16,14 @@ from vrft_agent.tuning.diagnosis.change import Change, find_change, missed_since
 from vrft_agent.tuning.diagnosis.excitation import is_excited, low_excitation
 from vrft_agent.tuning.diagnosis.gain_curve import StaticNonlinearity, find_nonlinearity
 from vrft_agent.tuning.diagnosis.look import Look, Study
-from vrft_agent.tuning.fitting.plant_fit import refit, with_alternatives
+from vrft_agent.tuning.fitting.plant_fit import refit_with_noise, with_alternatives
 from vrft_agent.tuning.loads import start
 from vrft_agent.tuning.loads.upsets import find_upsets
 from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.screening.virtual_setpoint import invertible
 from vrft_agent.tuning.terms.controller import Controller
+from vrft_agent.tuning.terms.kind import may_resonate
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.stretch import MIN_STRETCH, Stretch
@@ -90,7 +91,7 @@ def _trusted(study: Study, settings: Settings) -> Study:
     )
     if doubt := next(filter(None, doubts), None):
         raise doubt
-    return replace(study, fits=with_alternatives(agreeing))
+    return replace(study, fits=with_alternatives(agreeing, may_resonate(settings.kind)))
 
 
 def _nonlinearity(look: Look, study: Study) -> StaticNonlinearity | None:
@@ -127,8 +128,7 @@ def _disagree_before(change: Change, study: Study) -> bool:
     fit, rows = study.fits[0], range(min(study.fits[0].problem.used[0].start, 0), change.earliest)
     if not (stretches := _within(fit.problem.used, rows, 2 * fit.problem.skip)):
         return False
-    earlier = refit(replace(fit.problem, stretches=stretches), fit)
-    earlier = earlier and refit(earlier.problem.whitened(earlier.residual), earlier)
+    earlier = refit_with_noise(replace(fit.problem, stretches=stretches), fit)
     return earlier is None or len(find_upsets(earlier, study.bandwidth).disagreeing) > 1
 
 

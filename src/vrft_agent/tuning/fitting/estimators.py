@@ -11,7 +11,8 @@ import numpy as np
 
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.fitting.arx import VirtualReference
-from vrft_agent.tuning.fitting.ctls import Fit, Problem, cost, fir_bank, minimise
+from vrft_agent.tuning.fitting.ctls import Problem, cost, fir_bank
+from vrft_agent.tuning.fitting.minimiser import Fit, minimise
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.noise import WHITE
 from vrft_agent.tuning.numerics.polynomials import delayed, filtered, on_circle, reflected

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from vrft_agent.tuning.fitting.ctls import Fit, Plant
+from vrft_agent.tuning.fitting.ctls import Plant
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, add, delayed, encircles_origin, filtered, integrates
 from vrft_agent.tuning.terms.data import Array, Spectrum

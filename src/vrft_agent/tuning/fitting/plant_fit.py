@@ -17,7 +17,8 @@ from itertools import islice
 import numpy as np
 from scipy import signal
 
-from vrft_agent.tuning.fitting.ctls import Fit, Plant, Problem, evaluate, improved, minimise
+from vrft_agent.tuning.fitting.ctls import Plant, Problem
+from vrft_agent.tuning.fitting.minimiser import Fit, evaluate, improved, minimise
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.noise import WHITE
 from vrft_agent.tuning.numerics.polynomials import delayed, filtered, integrates
@@ -28,8 +29,12 @@ from vrft_agent.tuning.terms.verdict import Estimate
 _ORDERS = ((1, 0), (2, 0), (2, 1), (3, 0), (3, 1), (3, 2))
 # A further parameter must lower the cost by this many noise variances: about Schwarz's criterion (BIC).
 _PARAMETER_PENALTY = 8.0
+# Hardly any plant has just one lag, so the second need only earn this much. Without it, it would count as dead time.
+_SECOND_LAG_PENALTY = 3.0
 # A richer fit that does not earn its penalty is an alternative model if it lowers the cost by this many variances.
 _ALTERNATIVE_GAIN = 3.0
+# A pair of poles with less than about this damping ratio is a resonance.
+_RESONANT_DAMPING = 0.2
 # Time constants of the low-pass filters under which starting points are sought, in samples.
 _PREFILTERS = (1.0, 4.0, 16.0, 64.0)
 _SEARCHED_DELAYS = np.unique(np.geomspace(1, 400, 34).round().astype(int))
@@ -90,9 +95,18 @@ def fit_plant(problem: Problem) -> list[Fit]:
     return sorted(filter(None, (refit(problem, fit) for fit in sorted(grown or fits, key=score)[:4])), key=score)
 
 
-def with_alternatives(fits: list[Fit]) -> list[Fit]:
-    """The first, then the richer ones that explain the data somewhat better."""
-    return fits[:1] + [fit for fit in fits[1:] if fit.misfit < fits[0].misfit - _ALTERNATIVE_GAIN]
+def with_alternatives(fits: list[Fit], resonant: bool) -> list[Fit]:
+    """The first, then the richer ones that explain the data somewhat better.
+
+    Unless the plant may be `resonant`, one that does so by a resonance has only fitted the noise.
+    """
+    better = [fit for fit in fits[1:] if fit.misfit < fits[0].misfit - _ALTERNATIVE_GAIN]
+    return fits[:1] + [fit for fit in better if resonant or not _resonates(fit.plant)]
+
+
+def _resonates(plant: Plant) -> bool:
+    rates = np.log(np.roots(plant.den) + 0j)
+    return bool(np.any(np.abs(rates.real) < _RESONANT_DAMPING * np.abs(rates.imag)))
 
 
 def refit(problem: Problem, fit: Fit, iterations: int = 30) -> Fit | None:
@@ -100,6 +114,12 @@ def refit(problem: Problem, fit: Fit, iterations: int = 30) -> Fit | None:
     if not isinstance(fit.model, Order):
         return None
     return minimise(problem, fit.model, fit.parameters, _lower(fit.parameters), iterations)
+
+
+def refit_with_noise(problem: Problem, fit: Fit) -> Fit | None:
+    """Carry a fit over to other data, and then to the noise model that it finds there."""
+    moved = refit(problem, fit)
+    return moved and (refit(moved.problem.whitened(moved.residual), moved) or moved)
 
 
 def gain_direction(fit: Fit) -> Array:
@@ -143,7 +163,8 @@ def _best(starts: list[Fit]) -> Fit | None:
 def score(fit: Fit) -> float:
     """The information criterion: lower is better."""
     states = (len(fit.plant.den) - 1) * len(fit.problem.signals)
-    return fit.misfit + _PARAMETER_PENALTY * len(fit.parameters) + states
+    spared = (_PARAMETER_PENALTY - _SECOND_LAG_PENALTY) * (len(fit.plant.den) > 2)
+    return fit.misfit + _PARAMETER_PENALTY * len(fit.parameters) - spared + states
 
 
 def _reweighted(fit: Fit) -> Problem:

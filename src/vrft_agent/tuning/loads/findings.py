@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 from scipy import optimize
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.load_response import load_effects
 from vrft_agent.tuning.numerics.polynomials import delayed, filtered

@@ -11,8 +11,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vrft_agent.tuning.fitting.ctls import Fit, Problem
-from vrft_agent.tuning.fitting.plant_fit import fit_plant, refit, score
+from vrft_agent.tuning.fitting.ctls import Problem
+from vrft_agent.tuning.fitting.minimiser import Fit
+from vrft_agent.tuning.fitting.plant_fit import fit_plant, refit, refit_with_noise, score
 from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.linear import solve
@@ -122,9 +123,9 @@ def fitted(guess: Rest, fit: Fit) -> Rest | None:
         if abs(change) < error / 4:
             return Rest(output, error / move) if _lay_still(fit) and _borne_out(fit, opened) else None
         output += float(change)
-        if (moved := refit(replace(with_output(output), weights=fit.problem.weights), fit)) is None:
+        if (moved := refit_with_noise(replace(with_output(output), weights=fit.problem.weights), fit)) is None:
             break
-        fit = refit(moved.problem.whitened(moved.residual), moved) or moved
+        fit = moved
     return None
 
 

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import signal
 
-from vrft_agent.tuning.fitting.ctls import Fit, Residual
+from vrft_agent.tuning.fitting.ctls import Residual
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.noise import spread
 from vrft_agent.tuning.numerics.polynomials import delayed, filtered

@@ -10,8 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage, special
 
-from vrft_agent.tuning.fitting.ctls import Fit, Residual
-from vrft_agent.tuning.fitting.plant_fit import refit
+from vrft_agent.tuning.fitting.ctls import Residual
+from vrft_agent.tuning.fitting.minimiser import Fit
+from vrft_agent.tuning.fitting.plant_fit import refit_with_noise
 from vrft_agent.tuning.loads.steps import Step, find_steps, undone
 from vrft_agent.tuning.numerics.noise import spread, travel
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, on_circle
@@ -68,10 +69,10 @@ def find_upsets(fit: Fit, bandwidth: float) -> Upsets:
         before, upsets = upsets, _sorted(fit, stretches, residual, near)
         if len(upsets.events) == len(before.events):
             break
-        moved = refit(replace(fit.problem, stretches=[undone(s, upsets.steps) for s in stretches]), fit)
+        moved = refit_with_noise(replace(fit.problem, stretches=[undone(s, upsets.steps) for s in stretches]), fit)
         if moved is None:
             break
-        fit = refit(moved.problem.whitened(moved.residual), moved) or moved
+        fit = moved
         residual = replace(fit.problem, stretches=stretches).residual(fit.plant)
     return upsets
 

@@ -6,6 +6,7 @@ fit: it is a regularised FIR estimate, with an autoregressive noise model and a 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -48,6 +49,8 @@ _BANDWIDTH_GAIN = 0.3
 # Passes go on while each cuts the noise variance to this share. The size of an opening move needs a few of its own.
 _SETTLING, _MAX_PASSES, _ONSET_PASSES = 0.7, 10, 3
 _DRAWS = 60
+# The data suffice when, with no prior, they fix the response inside the bandwidth to this share of its size.
+_NEEDED_RESOLUTION = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +73,13 @@ class Response:
     reactive: bool
     variance: float
     loads: LoadResponse | None = None
+
+    @cached_property
+    def shortfall(self) -> float:
+        """The factor by which the moves were too small; 1 or less where they suffice."""
+        band = (self.bandwidth / 8 <= FREQUENCIES) & (self.bandwidth >= FREQUENCIES)
+        size = np.maximum(np.abs(self.value), np.abs(self.value[0]))
+        return float(np.max((self.resolution / size)[band])) / _NEEDED_RESOLUTION
 
     def information(self, excitation: Array) -> Array:
         """On FREQUENCIES, what a further stretch with this excitation would tell, as a share of what the data do."""

@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import signal
 
-from vrft_agent.tuning.fitting.ctls import Fit, Problem, Weight, fir_bank
+from vrft_agent.tuning.fitting.ctls import Problem, Weight, fir_bank
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.plant_fit import fit_plant, refit
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.numerics.noise import WHITE, whitener

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from vrft_agent.tuning.fitting.ctls import Fit
+from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.valve.candidates import NARROWEST, WIDE, WIDEST, best_valves, grid, jumping, path_of, paths_of
 from vrft_agent.tuning.valve.causes import with_acting_loads
