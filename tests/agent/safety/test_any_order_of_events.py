@@ -25,7 +25,7 @@ from vrft_agent.agent.lifecycle.experiments.states import displaced_tests
 from vrft_agent.agent.lifecycle.reloads import waiting_reload
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.database import Database
-from vrft_agent.storage.models import Batch, Experiment, Proposal
+from vrft_agent.storage.models import Batch, Experiment, Proposal, Tuning
 from vrft_agent.storage.queries import newest, unfinished_writes
 
 TICK, WATCH_TIME, WRITE_WITHIN = 1.0, 12.0, 600.0
@@ -335,6 +335,8 @@ class Plant(RuleBasedStateMachine):
             if self.referee.configs and not self.referee.breaches:
                 self.mend(0)
                 self.carry_on(6)
+                # A reload or a new session starts collection afresh, and its first reading takes a few seconds more.
+                self.site.wait(0 if self.knows_the_gains() else 6)
                 self.site.wait_for(self.is_idle, "the daemon to finish its work")
                 self.the_rules_hold()
                 self.referee.check_at_rest()
@@ -354,6 +356,11 @@ class Plant(RuleBasedStateMachine):
         self.site.wait_for(answered, "the reload")
         assert not self.daemon.events("reload_refused")
         self.referee.configs = [self.site.config]
+
+    def knows_the_gains(self):
+        with self.site.reading() as session:
+            known = {name: newest(session, Tuning, name) for name in LOOPS}
+        return all(tuning and tuning.gains == gains(self.plc, name) for name, tuning in known.items())
 
     def is_idle(self):
         with self.site.reading() as session:
