@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from vrft_agent.errors import InputError, VrftError
-    from vrft_agent.tuning.design import check, design
+    from vrft_agent.tuning.design import design
+    from vrft_agent.tuning.steering import check
     from vrft_agent.tuning.terms.controller import Pid, TransferFunction
     from vrft_agent.tuning.terms.data import LoopData
     from vrft_agent.tuning.terms.experiment import ExperimentLimits
@@ -36,6 +37,7 @@ _HOMES = (
     "errors",
     *(f"tuning.terms.{name}" for name in ("controller", "settings", "verdict", "data")),
     "tuning.design",
+    "tuning.steering",
 )
 
 

@@ -134,6 +134,23 @@ def test_0003_keeps_its_scheduled_gains_and_its_alarm(tmp_path):
     assert (site.status()["verdict"]["code"], site.status()["alarms"][0]["cause"]) == ("gains_scheduled", "setpoint")
 
 
+def test_0005_keeps_a_persons_proposal_beside_the_agents_verdict(tmp_path):
+    site = Site(tmp_path)
+    shutil.copyfile(FORMATS / "0005.toml", site.path)
+    shutil.copyfile(FORMATS / "0005.db", tmp_path / "agent.db")
+    assert [proposal["asked_by"] for proposal in site.json("proposals")] == [None, "ada"]
+    assert site.json("show", "--batch", 1)["result"]["reasons"][0]["code"] == "improves_performance"
+    assert "ada asked for a tuning 2 times slower" in site.ok("show", 2)
+
+
+def test_the_upgrade_reuses_no_verdicts_id(site):
+    with closing(sqlite3.connect(path := site.folder / "agent.db", isolation_level=None)) as file:
+        file.execute("UPDATE sqlite_sequence SET seq = 90 WHERE name = 'designs'")
+    site.ok("batches")
+    with closing(sqlite3.connect(path)) as file:
+        assert file.execute("SELECT seq FROM sqlite_sequence WHERE name = 'designs'").fetchall() == [(90,)]
+
+
 def test_0004_keeps_its_signal_in_step_and_behind_its_proposal(tmp_path):
     site = Site(tmp_path)
     shutil.copyfile(FORMATS / "0004.toml", site.path)

@@ -9,7 +9,8 @@ from vrft_agent.storage.database import open_database
 from vrft_agent.storage.models import Batch, Summary, Tuning
 from vrft_agent.storage.retention import remove_before
 from vrft_agent.storage.summaries import DAY, summarise, summarise_history
-from vrft_agent.tuning.health.figures import Health, Oscillation, Retune
+from vrft_agent.tuning.health.figures import Health, Oscillation
+from vrft_agent.tuning.terms.verdict import Retune
 
 SOUND = Health(duration=0.0, good_data=1.0, time_in_auto=1.0, iae=300.0)
 SWINGING = replace(SOUND, oscillation=Oscillation(120.0, 2.0, 1.0))

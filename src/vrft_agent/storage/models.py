@@ -170,6 +170,8 @@ class Design(Base):
     """The verdict that closing a batch led to, and all that it takes to reproduce it.
 
     `outcome`, `reason`, `message` and `progress` repeat the head of `verdict`, so that lists need not unpack it.
+    A batch gets another after an edit of the loop's limits. One that was `asked_by` a person only appraises their
+    gains, and is not the agent's word on the loop.
     """
 
     __tablename__ = "designs"
@@ -177,7 +179,7 @@ class Design(Base):
 
     id: Mapped[int] = mapped_column(primary_key=True)
     loop: Mapped[str] = mapped_column(index=True)
-    batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id"), unique=True)
+    batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id"), index=True)
     created_at: Mapped[float] = mapped_column(index=True)
     version: Mapped[str]
     outcome: Mapped[str]
@@ -186,6 +188,7 @@ class Design(Base):
     progress: Mapped[float]
     settings: Mapped[Json | None]
     verdict: Mapped[Json] = mapped_column(VerdictJson, deferred=True)
+    asked_by: Mapped[str | None]
 
     batch: Mapped[Batch] = relationship()
     inputs: Mapped[list[Batch]] = relationship(secondary="design_inputs", order_by=Batch.id)

@@ -32,6 +32,7 @@ Numbered = TypeVar("Numbered", Batch, Proposal, Experiment)
 _LARGEST_ID = 2**63 - 1
 
 QUEUED = Batch.closed_at.is_not(None) & ~Batch.designed
+BY_THE_AGENT = Design.asked_by.is_(None)
 UNDER_WATCH = (Proposal.state == "applied") & Proposal.rollback_reason.is_(None)
 
 _PROPOSALS_IN = select(Proposal).where(Proposal.state.in_(bindparam("states"))).order_by(Proposal.id)

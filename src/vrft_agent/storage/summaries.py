@@ -12,8 +12,9 @@ from sqlalchemy.orm import Session, aliased, defer
 
 from vrft_agent.storage.models import Batch, Design, Json, Proposal, Summary, Tuning
 from vrft_agent.storage.queries import is_newest
-from vrft_agent.tuning.health.figures import Health, Retune, retune_from
+from vrft_agent.tuning.health.figures import Health, retune_from
 from vrft_agent.tuning.health.window import latest_word, pooled
+from vrft_agent.tuning.terms.verdict import Retune
 
 DAY = 86400.0
 # Seconds of data in the window: every shift, and day and night. Time without data does not count, or a restart after a

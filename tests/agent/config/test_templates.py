@@ -63,7 +63,7 @@ def one(load, keys=""):
 def test_own_keys_lie_over_the_template_and_that_over_the_defaults(load):
     loop = one(load, 'sample_time = 2\nblock = "Unit.B"\nlimits.max_noise_gain = 3\ntags.r.scale = 0.5')
     assert (loop.plc, loop.sample_time, loop.form.time_unit) == ("line1", 2, "min")
-    assert dict(loop.limits) == {"max_sensitivity": 1.4, "max_change": 2.0, "max_noise_gain": 3}
+    assert loop.limits.model_dump(exclude_none=True) == {"max_sensitivity": 1.4, "max_change": 2.0, "max_noise_gain": 3}
     assert (loop.tags.r.node, loop.tags.r.scale, loop.tags.auto.node) == ("ns=2;s=Unit.B.SP", 0.5, "ns=2;s=Modes.A")
 
 

@@ -161,19 +161,19 @@ def test_material_differences(site, other, differs):
 
 
 @pytest.mark.parametrize(
-    ("keyed", "state"),
+    ("keyed", "state", "other"),
     [
-        ({"kp": 0.87, "ti": 0.36}, "applied"),
-        ({"kp": 0.9, "ti": 0.4}, "applied"),  # a faceplate with one decimal
-        ({"kp": 0.87}, "approved"),  # half way
-        ({"kp": 0.87, "ti": 0.364 * 60}, "superseded"),
-        ({"kp": 1.0, "ti": 0.36}, "superseded"),
+        ({"kp": 0.87, "ti": 0.36}, "applied", False),
+        ({"kp": 0.9, "ti": 0.4}, "applied", False),  # a faceplate with one decimal
+        ({"kp": 0.87}, "approved", False),  # half way
+        ({"kp": 0.87, "ti": 0.364 * 60}, "applied", True),
+        ({"kp": 1.0, "ti": 0.36}, "applied", True),
     ],
 )
-def test_keyed_gains_are_recognised_through_rounding(site, keyed, state):
+def test_keyed_gains_are_recognised_through_rounding(site, keyed, state, other):
     site.ok("approve", site.seed(designer=proposing(kp=0.8712, ti=0.364)), "--yes")
     site.see(**keyed)
-    assert site.states() == [state]
+    assert (site.states(), "not the approved gains" in site.proposal(1)["note"]) == ([state], other)
 
 
 def test_the_watch_goes_on_when_the_last_gain_keyed_in_was_nearly_right_already(site):

@@ -188,3 +188,12 @@ def test_after_an_edit_of_the_units_a_gain_that_is_now_zero_is_not_written_back(
     judge(site, 1, "roll_back")
     assert next_order(site) is None
     assert "controller.time_unit" in site.status()["alarm"]
+
+
+def test_a_gain_that_lands_late_beside_one_that_the_plc_altered_keeps_a_person_called(site):
+    write(site, ending={"kp": 0.25, "ti": OLD["ti"]})
+    assert "neither the old gains" in site.status()["alarm"]
+    site.see(kp=0.25, ti=NEW["ti"])
+    assert "from a write that had failed" in site.status()["alarm"]
+    site.see(**OLD)
+    assert site.status()["alarm"] is None

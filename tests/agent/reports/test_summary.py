@@ -17,9 +17,19 @@ from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.agent.reports.tables import CAVEAT
 from vrft_agent.agent.reports.terminal import print_summary, summary
 from vrft_agent.connectors.pid_forms.form import PidForm
-from vrft_agent.tuning.health.figures import Health, Retune
+from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.terms.controller import Pid, TransferFunction
-from vrft_agent.tuning.terms.verdict import Band, Curves, Interval, Performance, Prediction, Reason, Responses, Verdict
+from vrft_agent.tuning.terms.verdict import (
+    Band,
+    Curves,
+    Interval,
+    Performance,
+    Prediction,
+    Reason,
+    Responses,
+    Retune,
+    Verdict,
+)
 
 
 def words(subject):

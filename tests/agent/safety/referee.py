@@ -27,6 +27,7 @@ class Approval:
     rollback_asked: bool = False
     forfeited: set = field(default_factory=set)
     partner_scans: dict = field(default_factory=dict)
+    shown: set = field(default_factory=set)
 
 
 class Referee:
@@ -139,6 +140,8 @@ class Referee:
         elif not approval.begun and value in (*approval.new.values(), True):
             self._check_start(loop, approval)
         own = {*approval.old.values(), *approval.new.values()}
+        if approval.rollback_asked and not intent.proposal.write_back:
+            own |= approval.shown  # a person may take back their own keying, once they have been shown it
         if name != "Commit":
             key = GAIN_TAGS[name]
             # A staging tag may also be cleared, to the gain that runs.

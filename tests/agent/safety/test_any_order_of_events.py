@@ -207,6 +207,7 @@ class Plant(RuleBasedStateMachine):
             proposal = rollbacks.check_rollback(session, config, account, live_loop(config, loop))
             rollbacks.request_rollback(session, now, config, account, live_loop(config, loop), proposal.id)
             self.referee.proposals[proposal.id].rollback_asked = True
+            self.referee.proposals[proposal.id].shown = set(proposal.applied.gains.values())
         self.site.wait(then)
 
     @rule(loop=loops)

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.signal import lfilter
 
-from vrft_agent.tuning.health.figures import Health, Oscillation, Retune
+from vrft_agent.tuning.health.figures import Health, Oscillation
 from vrft_agent.tuning.health.spread import Swing, group_swings
+from vrft_agent.tuning.terms.verdict import Retune
 
 ROWS, PERIOD = 4000, 100.0
 

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from vrft_agent.tuning.health.figures import Health, Oscillation, Retune, retune_from
+from vrft_agent.tuning.health.figures import Health, Oscillation, retune_from
 from vrft_agent.tuning.health.window import latest_word, pooled
+from vrft_agent.tuning.terms.verdict import Retune
 
 SOUND = Health(duration=3000.0, good_data=1.0, time_in_auto=1.0, time_saturated=0.0, iae=300.0, harris_index=0.4)
 SWINGING = replace(SOUND, oscillation=Oscillation(120.0, 2.0, 1.0), harris_index=0.05)

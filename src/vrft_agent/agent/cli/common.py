@@ -2,8 +2,10 @@
 
 import json
 import sys
+from contextlib import AbstractContextManager
+from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -32,3 +34,17 @@ def tell(message: str) -> None:
 
 def print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
+
+
+def one_thread() -> AbstractContextManager[object]:
+    """The matrices are small, so more BLAS threads only wait for one another."""
+    limit: AbstractContextManager[object] = _thread_pools().limit(limits=1)
+    return limit
+
+
+@cache
+def _thread_pools() -> Any:
+    """Looking the libraries up takes longer than reading a log, so a process does it once."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from vrft_agent.agent.cli.common import DEFAULT_CONFIG, ConfigOption, YesOption, clock_of
+from vrft_agent.agent.cli.steering import GAINS, read_gains
 from vrft_agent.clock import Clock
 
 if TYPE_CHECKING:
@@ -43,11 +44,17 @@ def reject(
 
 @app.command()
 def applied(
-    context: typer.Context, proposal_id: ProposalId, config: ConfigOption = DEFAULT_CONFIG, yes: YesOption = False
+    context: typer.Context,
+    proposal_id: ProposalId,
+    gains: Annotated[
+        str | None, typer.Option(metavar=GAINS, help="What you keyed in, if not the approved gains. Standard form.")
+    ] = None,
+    config: ConfigOption = DEFAULT_CONFIG,
+    yes: YesOption = False,
 ) -> None:
     """Record that you have keyed approved gains in. Only a loop without gain tags needs this."""
     with _desk(config, clock_of(context), ask=not yes) as desk:
-        desk.report_applied(proposal_id)
+        desk.report_applied(proposal_id, None if gains is None else read_gains("--gains", gains))
 
 
 @app.command()

@@ -18,6 +18,7 @@ from vrft_agent.errors import InputError
 from vrft_agent.storage.database import Database
 from vrft_agent.storage.models import Proposal, Tuning
 from vrft_agent.storage.queries import by_id, newest, present_name
+from vrft_agent.tuning.terms.controller import Pid
 
 
 class Declined(decisions.DecisionError):
@@ -63,15 +64,15 @@ class Desk:
             decisions.reject(session, self._clock.now(), self._config, self._account, proposal, reason)
         say(f"Rejected proposal {number}.")
 
-    def report_applied(self, number: int) -> None:
+    def report_applied(self, number: int, own: Pid | None = None) -> None:
         with self._database.reading() as session:
             proposal = by_id(session, Proposal, number)
             loop = decisions.check_report(session, self._clock.now(), self._config, self._account, proposal)
-        gains = describe(loop.config, proposal.controller)
+        gains = describe(loop.config, loop.to_json(own) if own else proposal.controller)
         self._confirm(f"Does {loop.name} run {gains} now?")
         with self._database.writing() as session:
             proposal = by_id(session, Proposal, number)
-            decisions.report_applied(session, self._clock.now(), self._config, self._account, proposal)
+            decisions.report_applied(session, self._clock.now(), self._config, self._account, proposal, own)
         say(f"Recorded: {loop.name} runs {gains}. The daemon watches how it does.")
 
     def roll_back(self, name: str) -> None:

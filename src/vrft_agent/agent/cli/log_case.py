@@ -7,11 +7,13 @@ import numpy as np
 
 from vrft_agent.agent.config import LoopConfig, load_config
 from vrft_agent.agent.encoding.codec import Json, verdict_to_json
+from vrft_agent.agent.loops.installation import installation
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.connectors.logs.reader import read_log
 from vrft_agent.connectors.logs.records import Log, LogOptions
 from vrft_agent.tuning.health.measure import health_under
 from vrft_agent.tuning.terms.controller import Pid
+from vrft_agent.tuning.terms.installation import Installation
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Verdict
 
@@ -22,6 +24,7 @@ class LogCase:
     loop: LoopConfig
     path: Path
     log: Log
+    installation: Installation
 
     @property
     def settings(self) -> Settings:
@@ -49,7 +52,7 @@ class LogCase:
 
     def answer(self, verdict: Verdict) -> Json:
         """What `design --json` prints."""
-        health = health_under(verdict, self.log.data, self.loop.output_limits)
+        health = health_under(verdict, self.log.data, self.loop.output_limits, self.loop.room(self.name))
         judged = {"score": health.score, "cause": health.cause, "finding": health.phrase}
         return verdict_to_json(verdict) | {"health": asdict(health) | judged, "notes": self.notes(verdict)}
 
@@ -63,7 +66,7 @@ class LogCase:
                 ("Log", f"{self.path.name}, {len(data):,} rows at {sample_time:g} s"),
                 ("Notes", " ".join(self.notes(verdict))),
             ),
-            health=health_under(verdict, data, self.loop.output_limits),
+            health=health_under(verdict, data, self.loop.output_limits, self.loop.room(self.name)),
         )
 
 
@@ -72,7 +75,8 @@ def open_log(path: Path, config_path: Path, loop_name: str | None) -> LogCase:
     name = config.loop_name(loop_name)
     loop = config.loops[name]
     measurements = {other: each.columns.y for other, each in config.loops.items() if each.columns.y is not None}
-    return LogCase(name, loop, path, read_log(path, replace(_options(name, loop), measurements=measurements)))
+    log = read_log(path, replace(_options(name, loop), measurements=measurements))
+    return LogCase(name, loop, path, log, installation(config, name))
 
 
 def _options(name: str, loop: LoopConfig) -> LogOptions:

@@ -25,6 +25,7 @@ from vrft_agent.agent.cli import (
     service,
     simulate,
     status,
+    steering,
 )
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.clock import HOST_CLOCK, Clock
@@ -53,6 +54,7 @@ for module in (
     experiments,
     report,
     offline,
+    steering,
 ):
     app.add_typer(module.app)
 

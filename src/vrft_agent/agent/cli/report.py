@@ -29,7 +29,7 @@ def report(
     """Write an HTML report on a proposal, or on any verdict. It works offline and prints well."""
     from vrft_agent.agent.views.designs import design_data, find_design, subject_of
 
-    _check_is_page(output)
+    check_is_page(output, "--output")
     with reading(config) as (loaded, session):
         design = find_design(session, loaded, proposal=proposal_id, batch=batch, loop=loop)
         subject = subject_of(session, clock_of(context).now(), loaded, design)
@@ -63,7 +63,7 @@ def site_report(
     from vrft_agent.agent.views.selection import chosen_loops, moment
     from vrft_agent.agent.views.site import overview
 
-    _check_is_page(output)
+    check_is_page(output, "--output")
     if csv and (csv.resolve() == output.resolve() or (csv.is_file() and not is_ranking(csv))):
         raise InputError(f"--csv {csv} would replace a file that is no ranking; give another name.")
     now = clock_of(context).now()
@@ -80,9 +80,9 @@ def site_report(
         print(printable(f"Wrote {output} and {csv}" if csv else f"Wrote {output}"))
 
 
-def _check_is_page(output: Path | None) -> None:
+def check_is_page(output: Path | None, flag: str) -> None:
     if output and output.is_file() and output.suffix.lower() not in (".html", ".htm"):
-        raise InputError(f"--output {output} exists and is no HTML page; give another name, such as report.html.")
+        raise InputError(f"{flag} {output} exists and is no HTML page; give another name, such as report.html.")
 
 
 def _write(path: Path, content: bytes) -> None:

@@ -11,6 +11,7 @@ from vrft_agent.tuning.terms.settings import (
     Estimator,
     Experiment,
     FirstOrderReference,
+    Goal,
     Limits,
     Settings,
     Structure,
@@ -50,12 +51,17 @@ class DesignTable(Table):
     reference: Annotated[Reference, PlainValidator(_read_reference)] = Settings.reference
     at_rest: bool = Settings.at_rest
     starts_at_step: bool = Settings.starts_at_step
+    goal: Annotated[Goal, AnyCase] | None = None
+    max_deviation: Number | None = None
+    largest_load: Number | None = None
 
 
 class LimitsTable(Table):
     max_sensitivity: Number = Limits.max_sensitivity
     max_change: Number = Limits.max_change
     max_noise_gain: Number | None = Limits.max_noise_gain
+    max_overshoot: Number | None = Limits.max_overshoot
+    max_output_noise: Number | None = Limits.max_output_noise
 
     def check(self) -> None:
         self.limits()

@@ -1,5 +1,6 @@
 """One `[loops.NAME]` table."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -23,6 +24,7 @@ from vrft_agent.tuning.terms.settings import Settings
 
 # A series block's filter follows its own Td, which near td = ti/4 grows to twice td: the design would not be what runs.
 SERIES_DERIVATIVE = 1 / 8
+_HAIR = 1e-7
 # Each step doubles a loop's weight in a ranking.
 IMPORTANCE = {"low": 0.5, "normal": 1.0, "medium": 1.0, "high": 2.0, "critical": 4.0}
 
@@ -207,10 +209,16 @@ class LoopConfig(Table):
             **dict(self.design),
         )
 
+    def room(self, name: str) -> float | None:
+        """How far the loop of that name may go from its setpoint, if it is a level that need not be held tightly."""
+        settings = self.settings(1.0, Pid(1.0, 1.0), name).without_preferences()
+        return math.inf if settings.goal_is_open else settings.max_deviation
+
     def out_of_bounds(self, gains: Gains) -> str | None:
         """Says which of these faceplate values lies outside `bounds`, if any does."""
         for key, (low, high) in self.bounds.items():
-            if key in gains and not low <= gains[key] <= high:
+            # A float32 tag holds a bound itself as a hair beyond it.
+            if key in gains and not low - _HAIR * abs(low) <= gains[key] <= high + _HAIR * abs(high):
                 return f"{self.form.describe({key: gains[key]})} is outside bounds.{key} = [{low:g}, {high:g}]"
         return None
 

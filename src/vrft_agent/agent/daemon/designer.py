@@ -18,14 +18,14 @@ from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
 from vrft_agent.agent.daemon.redesigns import standing_design
 from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
-from vrft_agent.agent.encoding.codec import settings_to_json, verdict_from_json, verdict_to_json
+from vrft_agent.agent.encoding.codec import Json, verdict_from_json, verdict_to_json
 from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
+from vrft_agent.agent.loops.installation import installation
 from vrft_agent.agent.loops.kinds import with_kind_note
 from vrft_agent.agent.loops.live import as_stored, live_loop
 from vrft_agent.agent.loops.loads import read_loads, times_of
-from vrft_agent.agent.loops.rounding import holdable
 from vrft_agent.agent.loops.samples import load_batches, read_pool
 from vrft_agent.agent.loops.trends import recent_trends, stored_health
 from vrft_agent.clock import Clock
@@ -38,8 +38,8 @@ from vrft_agent.storage.samples import pack_batch
 from vrft_agent.storage.summaries import summarise
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.trend import Trend, trend_of
-from vrft_agent.tuning.terms.controller import Holdable
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.installation import PLAIN, Installation
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import PlantModel, Reason, Verdict
 
@@ -68,9 +68,10 @@ class Job:
     pool: list[int]
     settings: Settings | None
     refusal: Reason | None = None
-    holdable: Holdable | None = None
+    installation: Installation = PLAIN
     trend: Trend | None = None
     standing: Design | None = None
+    stored_settings: Json | None = None
 
 
 class Designer:
@@ -181,18 +182,18 @@ class Designer:
                 pool = read_pool(session, job.pool)
                 loads = read_loads(session, self.config, job.batch.loop, times_of(pool.batches))
             try:
-                return self._call(worker, design_pool, pool, job.settings, job.holdable, loads)
+                return self._call(worker, design_pool, pool, job.settings, job.installation, loads)
             except WorkerError as error:
                 reason = _failure(error)
         return Verdict(verdict="refuse", reasons=(reason,), sample_time=job.batch.sample_time)
 
     def _health(self, worker: Worker, job: Job, plant: PlantModel | None) -> Health | None:
         loop = self.config.loops.get(job.batch.loop)
-        limits = loop.output_limits if loop else None
+        limits, room = (loop.output_limits, loop.room(job.batch.loop)) if loop else (None, None)
         with self._database.reading() as session:
             trends = [*recent_trends(session, job.batch), job.trend] if job.trend else []
         try:
-            return self._call(worker, run_health, job.rows, job.batch.sample_time, limits, plant, trends)
+            return self._call(worker, run_health, job.rows, job.batch.sample_time, limits, plant, trends, room)
         except WorkerError:
             return None
 
@@ -225,7 +226,8 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
             excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
             pool = choose_pool(session, batch, excited)
             standing = standing_design(session, loop, batch, pool)
-            return Job(batch, rows, excited, pool.batches, settings, None, holdable(loop.config), trend, standing)
+            fitted, stored = installation(config, loop.name, session), loop.stored_settings(settings)
+            return Job(batch, rows, excited, pool.batches, settings, None, fitted, trend, standing, stored)
     except (InputError, ValueError, zlib.error) as error:
         reason = _failure(error)
     return Job(batch, rows, False, [batch.id], None, reason, trend=trend)
@@ -261,9 +263,11 @@ def store_verdict(
         reason=reason.code,
         message=reason.message,
         progress=verdict.progress,
-        settings=as_stored(settings_to_json(job.settings)) if job.settings else None,
+        settings=job.stored_settings,
         verdict=as_stored(verdict_to_json(verdict)),
     )
     session.add(stored)
     consider(session, now, config, stored)
+    if job.settings and (loop := live_loop(config, batch.loop)):  # an edit may have come while the design ran
+        batch.designed = loop.stored_settings(loop.settings(batch.tuning, batch.sample_time)) == job.stored_settings
     return stored

@@ -7,7 +7,7 @@ from vrft_agent.agent.daemon.pooling import Pool, health_before
 from vrft_agent.agent.lifecycle.validity import reconfigured
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.models import OPEN_STATES, Batch, Design, Proposal
-from vrft_agent.storage.queries import newest
+from vrft_agent.storage.queries import BY_THE_AGENT, newest
 from vrft_agent.storage.summaries import DAY
 from vrft_agent.tuning.health.figures import Health
 
@@ -17,7 +17,7 @@ NEW_SHARE = 0.2
 # Seconds after which a design is due anyway, since only a design renews an offer that has lapsed.
 LONGEST_REST = DAY
 
-_LAST = select(Design).options(undefer(Design.verdict)).where(Design.loop == bindparam("loop"))
+_LAST = select(Design).options(undefer(Design.verdict)).where(Design.loop == bindparam("loop"), BY_THE_AGENT)
 _LAST = _LAST.order_by(Design.id.desc()).limit(1)
 
 

@@ -11,7 +11,7 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.lifecycle.experiments.states import displaced_tests, state_at
 from vrft_agent.storage.models import Batch, Design, Experiment, ExperimentState, Proposal, Tuning
-from vrft_agent.storage.queries import is_newest, queue_length, standing_alarms, unfinished_writes
+from vrft_agent.storage.queries import BY_THE_AGENT, is_newest, queue_length, standing_alarms, unfinished_writes
 from vrft_agent.storage.summaries import health_from_json, present_summaries
 from vrft_agent.tuning.health.figures import Health
 
@@ -29,7 +29,10 @@ HEALTH: dict[str, tuple[str, Callable[[Health], float | None]]] = {
     "valve_travel_rate": ("Output travel each second", lambda h: h.valve_travel and h.valve_travel / h.duration),
 }
 FORECASTS = {
-    "vrft_predicted_improvement_ratio": ("Predicted fall in IAE", ("prediction", "improvement", "value")),
+    "vrft_predicted_improvement_ratio": (
+        "Predicted fall in the cost under the loop's goal",
+        ("prediction", "improvement", "value"),
+    ),
     "vrft_predicted_peak_sensitivity": (
         "Predicted peak of 1/(1+CG)",
         ("prediction", "new", "peak_sensitivity", "value"),
@@ -70,7 +73,7 @@ def read_state(session: Session, now: float, loops: Collection[str], known: Mapp
     counts = select(Proposal.state, func.count()).group_by(Proposal.state)
     present = select(func.max(Tuning.id)).where(Tuning.loop == Design.loop).correlate(Design).scalar_subquery()
     progress = select(Design.loop, Design.progress).join(Design.batch)
-    progress = progress.where(is_newest(Design, loops), Batch.tuning_id == present)
+    progress = progress.where(is_newest(Design, loops, BY_THE_AGENT), Batch.tuning_id == present)
     tests = select(Experiment).where(is_newest(Experiment, loops)).execution_options(yield_per=PAGE)
     displaced = {test.loop: state_at(now, test) for test in displaced_tests(session)}
     return StoredState(

@@ -10,12 +10,13 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.daemon.watch_reader import Reader, Span
 from vrft_agent.agent.encoding.codec import controller_from_json, verdict_from_json
+from vrft_agent.agent.lifecycle.gain_comparison import keyed_as
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.errors import InputError
 from vrft_agent.storage.models import Batch, Design, Proposal, Tuning
 from vrft_agent.storage.queries import last_partner_change, newest
 from vrft_agent.tuning.terms.controller import Controller
-from vrft_agent.tuning.terms.verdict import PlantModel
+from vrft_agent.tuning.terms.verdict import PlantModel, Prediction, Verdict
 from vrft_agent.tuning.watch.judge import Watch, can_judge_at, look_interval, watch_time
 from vrft_agent.tuning.watch.judgement import Judgement
 from vrft_agent.tuning.watch.member import MemberWatch, unchanged_loop
@@ -54,7 +55,8 @@ class Watched:
         span = Span(loop, Batch.tuning_id == proposal.previous_id, Batch.tuning_id >= applied.id)
         reader = readers.get(loop.name)
         if (own := reader.judge(session) if reader else None) is None:
-            verdict, before = self._verdict, span.start(session, self._verdict)
+            verdict = _as_keyed(self._verdict, loop, proposal, applied)
+            before = span.start(session, verdict)
             if not can_judge_at(verdict, before.sample_time):
                 return None
             verdict, config = replace(verdict, sample_time=before.sample_time), loop.config
@@ -100,13 +102,22 @@ class Watched:
         verdict = unchanged_loop(controller, plant, loop.sample_time, self._verdict)
         duration = (None if member.indirectly else config.watch_time) or watch_time(verdict)
         before = span.start(session, verdict)
-        verdict = replace(verdict, sample_time=before.sample_time)
+        room = None if member.indirectly else config.design.max_deviation
+        verdict = replace(verdict, sample_time=before.sample_time, max_deviation=room)
         watch = MemberWatch(
             before.rows, verdict, self._verdict, config.output_limits, duration, led=loop.led, outer=member.outer
         )
         reader = readers[member.name] = Reader(watch, span, before, on_trial=False)
         self.interval = min(self.interval, look_interval(verdict))
         return reader.judge_anew(session)
+
+
+def _as_keyed(verdict: Verdict, loop: LiveLoop, proposal: Proposal, applied: Tuning) -> Verdict:
+    """For the gains that really run. Where a person keyed in others, nothing was predicted of them."""
+    if applied.controller is None or keyed_as(loop.config.form, applied.controller, proposal.controller):
+        return verdict
+    prediction = verdict.prediction and Prediction(verdict.prediction.old, None)
+    return replace(verdict, controller=controller_from_json(applied.controller), prediction=prediction)
 
 
 def _partners(loops: Mapping[str, LiveLoop], loop: LiveLoop) -> dict[str, _Member]:

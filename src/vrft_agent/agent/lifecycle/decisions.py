@@ -5,13 +5,15 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.accounts import may_decide
 from vrft_agent.agent.lifecycle.audit import move
+from vrft_agent.agent.lifecycle.gain_comparison import keyed_as
 from vrft_agent.agent.lifecycle.tunings import start_tuning
 from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.lifecycle.validity import may_still_be_keyed_in, outdated, state_at
-from vrft_agent.agent.loops.live import LiveLoop, describe, live_loop
+from vrft_agent.agent.loops.live import LiveLoop, as_stored, describe, live_loop
 from vrft_agent.errors import InputError, VrftError
 from vrft_agent.storage.models import OPEN_STATES, Proposal, ProposalState
 from vrft_agent.storage.queries import unfinished_writes
+from vrft_agent.tuning.terms.controller import Pid
 
 
 class DecisionError(VrftError):
@@ -72,10 +74,15 @@ def check_report(session: Session, now: float, config: Config, account: str, pro
     return loop
 
 
-def report_applied(session: Session, now: float, config: Config, account: str, proposal: Proposal) -> None:
-    """Take a person's word that a loop without gain tags now runs the approved gains."""
+def report_applied(
+    session: Session, now: float, config: Config, account: str, proposal: Proposal, own: Pid | None = None
+) -> None:
+    """Take a person's word that a loop without gain tags now runs the approved gains, or their `own`."""
     loop = check_report(session, now, config, account, proposal)
-    start_tuning(session, now, account, loop, proposal.controller, {})
+    controller = as_stored(loop.to_json(loop.config.form.structured(own))) if own else proposal.controller
+    if own and keyed_as(loop.config.form, controller, proposal.previous.controller):
+        raise DecisionError(f"Those are the old gains; to keep them, run `vrft-agent reject {proposal.id}`.")
+    start_tuning(session, now, account, loop, controller, {})
 
 
 def unfit_gains(loop: LiveLoop, proposal: Proposal) -> str | None:

@@ -8,6 +8,7 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.alarms import end_alarms, raise_alarm
 from vrft_agent.agent.lifecycle.audit import CONFIGURATION, move
 from vrft_agent.agent.lifecycle.experiments.runs import take_over_tests
+from vrft_agent.agent.lifecycle.redesign import queue_redesigns
 from vrft_agent.agent.lifecycle.renames import follow_renames
 from vrft_agent.agent.lifecycle.restores import note_restore
 from vrft_agent.agent.lifecycle.tunings import abandon_watch, note_configured_gains
@@ -28,7 +29,7 @@ def take_over(session: Session, now: float, config: Config) -> None:
     note_restore(session, now, config.storage.path)
     for batch in open_batches(session).values():
         batch.closed_at, batch.close_reason = now, "restart"
-    _square(session, now, live_loops(config))
+    _square(session, now, config, live_loops(config))
 
 
 def follow_edits(session: Session, now: float, changes: Changes) -> None:
@@ -36,10 +37,10 @@ def follow_edits(session: Session, now: float, changes: Changes) -> None:
     for name, batch in open_batches(session).items():
         if name in changes.stopping:
             batch.closed_at, batch.close_reason = now, "reload"
-    _square(session, now, changes.loops)
+    _square(session, now, changes.config, changes.loops)
 
 
-def _square(session: Session, now: float, loops: Mapping[str, LiveLoop]) -> None:
+def _square(session: Session, now: float, config: Config, loops: Mapping[str, LiveLoop]) -> None:
     """It does nothing to a loop that is as it was the last time."""
     follow_renames(session, now, loops)
     for name, write in unfinished_writes(session).items():
@@ -58,6 +59,7 @@ def _square(session: Session, now: float, loops: Mapping[str, LiveLoop]) -> None
     for proposal in proposals_in(session, *OPEN_STATES):
         if proposal.id not in in_hand and (reason := _void(loops.get(proposal.loop), proposal)):
             move(session, now, CONFIGURATION, proposal, "superseded", reason)
+    queue_redesigns(session, now, loops, oldest=now - config.approval.expires_after)
 
 
 def known_namespaces(session: Session, loops: Mapping[str, LiveLoop]) -> dict[str, dict[int, str]]:

@@ -11,9 +11,9 @@ from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION, PLC, move, re
 from vrft_agent.agent.lifecycle.gain_comparison import accounted_for, keyed_as, keyed_from, unchanged
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED, has_lapsed, shows_a_schedule
 from vrft_agent.agent.lifecycle.turns import follow_change
-from vrft_agent.agent.lifecycle.unwatched_gains import check_for_unwatched_gains, unwatched
+from vrft_agent.agent.lifecycle.unwatched_gains import check_for_unwatched_gains, landed_late, unwatched
 from vrft_agent.agent.loops.bumps import how_by_hand
-from vrft_agent.agent.loops.live import LiveLoop, as_stored, describe, held
+from vrft_agent.agent.loops.live import LiveLoop, as_stored, describe, held, stored_pid
 from vrft_agent.agent.loops.wiring import edits, same_signals, stated_gains
 from vrft_agent.connectors.opcua.events import same_gains
 from vrft_agent.errors import InputError
@@ -177,9 +177,16 @@ def abandon_watch(session: Session, now: float, proposal: Proposal, reason: str)
 
 def _review_open(session: Session, now: float, actor: str, loop: LiveLoop, proposal: Proposal, tuning: Tuning) -> None:
     awaited = proposal.state == "approved" and edits(proposal.previous.wiring, tuning.wiring).harmless
+    by_hand = awaited and not proposal.write_back
     if awaited and keyed_as(loop.config.form, tuning.controller, proposal.controller):
         mark_applied(session, now, actor, loop, proposal, tuning)
-    elif not awaited or proposal.write_back or not _half_keyed(loop, proposal, tuning):
+    elif by_hand and _half_keyed(loop, proposal, tuning):
+        return
+    elif by_hand and _own_gains(session, proposal.previous, tuning):
+        proposal.applied = tuning
+        note = f"Now running {describe(loop.config, tuning.controller)}, and not the approved gains."
+        move(session, now, actor, proposal, "applied", f"{note} Nothing certifies these, but they are watched.")
+    else:
         what = "The configuration" if actor == CONFIGURATION else "The gains"
         note = f"{what} changed after the design; the loop now runs {describe(loop.config, tuning.controller)}."
         move(session, now, actor, proposal, "superseded", note)
@@ -200,25 +207,27 @@ def _review_applied(
             call_for_old_gains(session, now, loop, proposal)
     elif proposal.state == "confirmed":
         return
-    elif edited.harmless and _keyed_closer(loop, proposal, tuning):
-        proposal.applied = tuning
+    elif edited.harmless and not (proposal.write_back or proposal.rollback_reason) and stored_pid(tuning.controller):
+        proposal.applied = tuning  # a watch that writes nothing can follow a person's keying, and starts afresh
     elif actor == CONFIGURATION and not edited.harmless:
         abandon_watch(session, now, proposal, f"The configuration was edited: {edited}.")
     else:
         move(session, now, actor, proposal, "superseded", "The gains were changed again, so the watch has ended.")
 
 
+def _own_gains(session: Session, before: Tuning, tuning: Tuning) -> bool:
+    """Whether these are a controller that a person has put in, and not a write of the agent's that has landed late."""
+    return stored_pid(tuning.controller) is not None and not landed_late(session, before, tuning)
+
+
 def _half_keyed(loop: LiveLoop, proposal: Proposal, tuning: Tuning) -> bool:
-    """A person types one gain after another, so for a moment the loop runs some old and some new."""
-    return keyed_as(loop.config.form, tuning.controller, proposal.previous.controller, proposal.controller)
+    """A person types one gain after another, so for a moment the loop runs some old and some new.
 
-
-def _keyed_closer(loop: LiveLoop, proposal: Proposal, tuning: Tuning) -> bool:
-    """A gain that hardly changes passes for keyed in before it is, and keying it then must not end the watch.
-
-    Where the watch may write, any change by a person does end it.
+    What they report themselves is final.
     """
-    return not proposal.write_back and keyed_as(loop.config.form, tuning.controller, proposal.controller)
+    if tuning.actor not in (PLC, CONFIGURATION):
+        return False
+    return keyed_as(loop.config.form, tuning.controller, proposal.previous.controller, proposal.controller)
 
 
 def _write_in_hand(session: Session, loop: LiveLoop) -> Write | None:

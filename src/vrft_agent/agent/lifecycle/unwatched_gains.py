@@ -31,7 +31,7 @@ def check_for_unwatched_gains(session: Session, now: float, previous: Tuning, tu
     if proposal and proposal.state not in ("approved", "applied", "confirmed"):
         unanswered = alarmed or (proposal.changed_at == now and not find_alarm(session, tuning.loop, "unwatched_gains"))
         message = (
-            _landed_late(session, previous, tuning)
+            landed_late(session, previous, tuning)
             or _put_in_unwatched(proposal, previous, tuning)
             or (_left_behind(proposal, tuning) if unanswered else None)
         )
@@ -46,16 +46,19 @@ def check_for_unwatched_gains(session: Session, now: float, previous: Tuning, tu
         raise_alarm(session, now, tuning.loop, "restored", message)
 
 
-def _landed_late(session: Session, previous: Tuning, tuning: Tuning) -> str | None:
-    """New gains that were given up may yet land, even after a later approval.
+def landed_late(session: Session, previous: Tuning, tuning: Tuning) -> str | None:
+    """Gains of a write that was given up may yet land, even after a later approval, and whatever the other tags hold.
 
     That looks just like a person's keying, so it is not undone.
     """
-    failed = select(Write).where(Write.loop == tuning.loop, Write.purpose == "apply", Write.step == "failed")
     applied = newest(session, Proposal, tuning.loop, Proposal.applied_id.is_not(None))
-    for write in session.scalars(failed.where(Write.proposal_id > (applied.id if applied else 0))).all():
-        explains = all(accounted_for(each.gains, write.old, write.new) for each in (previous, tuning))
-        if explains and not same_gains(tuning.gains, write.old):
+    last = applied.id if applied else 0
+    since = (Write.proposal_id > last) | ((Write.proposal_id == last) & (Write.purpose == "rollback"))
+    moved = {key: value for key, value in tuning.gains.items() if not accounted_for({key: value}, previous.gains)}
+    for write in session.scalars(select(Write).where(Write.loop == tuning.loop, Write.step == "failed", since)).all():
+        from_the_write = all(accounted_for(each.gains, write.old, write.new) for each in (previous, tuning))
+        explains = from_the_write or (moved and accounted_for(moved, write.new))
+        if explains and not same_gains(tuning.gains, write.proposal.previous.gains):
             old = held(write.proposal.previous)
             return f"The PLC holds {held(tuning)}, from a write that had failed, so nothing watches them. Key in {old}."
     return None

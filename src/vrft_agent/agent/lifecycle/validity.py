@@ -10,7 +10,7 @@ from vrft_agent.agent.lifecycle.alarms import raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, move
 from vrft_agent.agent.lifecycle.gain_comparison import keyed_from
 from vrft_agent.agent.lifecycle.unwatched_gains import unwatched
-from vrft_agent.agent.loops.live import LiveLoop, held
+from vrft_agent.agent.loops.live import LiveLoop, as_stored, held
 from vrft_agent.storage.models import OPEN_STATES, Design, Proposal, ProposalState, Tuning, Write
 from vrft_agent.storage.queries import last_partner_change, newest
 
@@ -40,11 +40,22 @@ def reconfigured(loop: LiveLoop | None, design: Design) -> str | None:
         return f"The configuration has been edited since the design: {edited}."
     if design.settings is None:
         return "Nothing could be designed on the batch."
-    now = loop.settings(tuning, loop.sample_time)
-    # An earlier release stored fewer keys, which stood at their defaults. It allowed for any kind of loop.
-    if settings_from_json({"kind": now.kind} | design.settings) != now:
+    if settings_edited(loop, design):
         return "The loop's limits or design settings have changed since the design."
     return None
+
+
+def settings_edited(loop: LiveLoop, design: Design) -> bool:
+    """An earlier release stored fewer keys, which stood at their defaults. It knew neither the kind nor the bounds.
+
+    That made its designs no bolder, except that it tightened levels.
+    """
+    if design.settings is None:
+        return False
+    now = loop.settings(design.batch.tuning, loop.sample_time)
+    bounds = as_stored(loop.config.bounds)
+    then = {"kind": None if now.goal_is_open else now.kind, "bounds": bounds} | design.settings
+    return then["bounds"] != bounds or settings_from_json(then) != now
 
 
 def may_still_be_keyed_in(loop: LiveLoop | None, proposal: Proposal) -> bool:

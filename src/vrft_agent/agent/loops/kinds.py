@@ -9,8 +9,5 @@ from vrft_agent.tuning.terms.verdict import Reason, Verdict
 def with_kind_note(verdict: Verdict, config: LoopConfig | None) -> Verdict:
     if verdict.kind is None or config is None or config.kind or verdict.verdict == "refuse":
         return verdict
-    message = (
-        f"By the instrument tag in its name this is a {verdict.kind} loop, so no resonance is allowed for that the "
-        "data do not show. If that is wrong, set `kind`."
-    )
+    message = f"Its name makes it a {verdict.kind} loop, with no hidden resonance. If that is wrong, set `kind`."
     return replace(verdict, reasons=(*verdict.reasons, Reason("kind_from_name", message)))

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Literal
 
 from vrft_agent.agent.config import Config, LoopConfig
-from vrft_agent.agent.encoding.codec import Json, controller_from_json, controller_to_json
+from vrft_agent.agent.encoding.codec import Json, controller_from_json, controller_to_json, settings_to_json
 from vrft_agent.agent.loops.wiring import Edits, edits, stored_form
 from vrft_agent.connectors.pid_forms.form import PidForm, one_line
 from vrft_agent.errors import InputError
@@ -74,6 +74,10 @@ class LiveLoop:
         unstated: Literal["from-data"] | None = "from-data" if self.config.controller == "from-data" else None
         controller = controller_from_json(tuning.controller) if tuning.controller else unstated
         return replace(self.config.settings(sample_time, controller, self.name), starts_at_step=False)
+
+    def stored_settings(self, settings: Settings) -> Json:
+        """All in the configuration that a design answers to."""
+        return as_stored(settings_to_json(settings) | {"bounds": self.config.bounds})
 
     def faceplate_values(self, controller: Json) -> Gains:
         """Raises InputError if the loop's form cannot hold this controller."""

@@ -77,22 +77,28 @@ def _address(figure: Figure) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-def response_chart(curves: Curves, signal: Literal["setpoint", "load"]) -> str:
+def response_chart(curves: Curves, signal: Literal["setpoint", "load"], new: str = "proposed") -> str:
+    """The measurement, and below it the output, which a stored verdict may lack."""
     end = time_of_interest(curves, signal)
     unit, length = time_unit(end)
+    named = ("running", curves.old, ORANGE, "--"), (new, curves.new, BLUE, "-")
+    with_output = any(responses and responses.load_output for _, responses, *_ in named)
     with _figure(4.6, 2.8) as figure:
-        axes = figure.subplots()
+        ratios = (5, 3)[: 1 + with_output]
+        axes, *lower = figure.subplots(len(ratios), sharex=True, height_ratios=ratios, squeeze=False)[:, 0]
         axes.axhline(1 if signal == "setpoint" else 0, color=GREY, linewidth=0.8)
-        for name, responses, colour, line in (
-            ("running", curves.old, ORANGE, "--"),
-            ("proposed", curves.new, BLUE, "-"),
-        ):
+        for name, responses, colour, line in named:
             if responses:
                 band, time = getattr(responses, signal), np.array(responses.time) / length
                 axes.fill_between(time, band.low, band.high, color=colour, alpha=0.18, linewidth=0)
                 axes.plot(time, band.value, line, color=colour, linewidth=1.6, label=name)
-        axes.set(xlim=(0, end / length), xlabel=f"time ({unit})", ylabel="measurement")
+                for panel in lower:
+                    panel.plot([0, *time], [0, *getattr(responses, f"{signal}_output")], line, color=colour)
+                    panel.set(ylabel="output")
+        axes.set(xlim=(-0.01 * end / length, end / length), ylabel="measurement")
+        (axes, *lower)[-1].set(xlabel=f"time ({unit})")
         axes.legend()
+        figure.align_ylabels()
         return _address(figure)
 
 

@@ -66,8 +66,8 @@ def _charts(subject: Subject, data: LoopData) -> dict[str, str]:
     if verdict.gain_curve:
         drawn["gain"] = charts.gain_chart(verdict.gain_curve)
     if curves and (curves.old or curves.new):
-        drawn["setpoint"] = charts.response_chart(curves, "setpoint")
-        drawn["load"] = charts.response_chart(curves, "load")
+        drawn["setpoint"] = charts.response_chart(curves, "setpoint", subject.new.lower())
+        drawn["load"] = charts.response_chart(curves, "load", subject.new.lower())
     if curves and curves.nyquist:
         peak = verdict.certificate.peak_sensitivity if verdict.certificate else None
         drawn["nyquist"] = charts.nyquist_chart(curves.nyquist, peak)

@@ -20,9 +20,9 @@ def time_of_interest(curves: Curves, signal: str = "setpoint") -> float:
     return max(ends, default=0.0)
 
 
-def sketch(curves: Curves, width: int, height: int) -> list[str]:
+def sketch(curves: Curves, width: int, height: int, new: str = "proposed") -> list[str]:
     """Lines of at most `width` characters: `height` for the plot, and one for its time axis and key."""
-    named = (("running", ".", curves.old), ("proposed", "#", curves.new))
+    named = (("running", ".", curves.old), (new, "#", curves.new))
     shown = [(name, mark, responses) for name, mark, responses in named if responses]
     columns, end = width - 3, time_of_interest(curves)
     traces = {mark: [_at(responses, end * k / (columns - 1)) for k in range(columns)] for _, mark, responses in shown}

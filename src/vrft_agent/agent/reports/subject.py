@@ -30,6 +30,7 @@ class Subject:
     `faceplate` gives a PID's gains as the operator sees them: (label, value, unit). `facts` are (label, text) pairs,
     such as the proposal's number and state, or the log's name. `judgement` is the watch's last word. Where the data
     are several batches, `health` is that of the last, and `earlier_health` has the others' where they were measured.
+    Gains that are only `checked` are a person's, and nobody proposes them.
     """
 
     loop: str
@@ -40,3 +41,9 @@ class Subject:
     earlier_health: tuple[Health, ...] = ()
     judgement: Judgement | None = None
     history: tuple[Event, ...] = ()
+    checked: bool = False
+
+    @property
+    def new(self) -> str:
+        """The heading of the verdict's own gains."""
+        return "Candidate" if self.checked else "Proposed"

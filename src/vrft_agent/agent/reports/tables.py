@@ -15,6 +15,7 @@ CAVEAT = "The certificate is statistical, and holds for a linear plant near the 
 GAIN_DIGITS = 5  # An operator keys these in, and the result must pass for the proposal itself.
 
 _HEADLINES = {"propose": "new gains proposed", "keep": "keep the running gains", "refuse": "no change can be supported"}
+_COSTS = {"load": "load error", "setpoint": "setpoint error", "averaging": "output's rate of change"}
 _WATCH = {"watch": "Watching", "confirm": "Confirmed", "roll_back": "Rollback"}
 
 
@@ -37,8 +38,16 @@ class Table:
     rows: tuple[tuple[str, tuple[Cell, ...]], ...]
 
 
-def headline(verdict: Verdict) -> str:
-    return _HEADLINES[verdict.verdict]
+def headline(subject: Subject) -> str:
+    verdict = subject.verdict
+    if not subject.checked:
+        return _HEADLINES[verdict.verdict]
+    broken = any(reason.code == "breaks_limit" for reason in verdict.reasons)
+    return (
+        "candidate NOT certified"
+        if verdict.verdict != "propose"
+        else "candidate is stable" + ", but breaks a limit" * broken
+    )
 
 
 def reasons(verdict: Verdict) -> list[Reason]:
@@ -50,7 +59,7 @@ def gains_table(subject: Subject) -> Table | None:
     """As the faceplate shows them; as polynomials in q^-1 where a controller is no PID."""
     verdict = subject.verdict
     running = "Running (estimated)" if verdict.running_estimated else "Running"
-    named = {running: verdict.running, "Proposed": verdict.controller, "The data suggest": verdict.suggested}
+    named = {running: verdict.running, subject.new: verdict.controller, "The data suggest": verdict.suggested}
     columns = {name: _settings(subject, controller) for name, controller in named.items() if controller}
     labels = dict.fromkeys(label for settings in columns.values() for label in settings)
     rows = tuple((label, tuple(Cell(settings.get(label, "-")) for settings in columns.values())) for label in labels)
@@ -80,9 +89,9 @@ def _percent(interval: Interval) -> Cell:
     return _in("%")(Interval(*(round(100 * x) for x in (interval.value, interval.low, interval.high))))
 
 
-def prediction_table(verdict: Verdict) -> Table | None:
-    prediction = verdict.prediction
-    named = {"Running": prediction.old, "Proposed": prediction.new} if prediction else {}
+def prediction_table(subject: Subject) -> Table | None:
+    prediction = subject.verdict.prediction
+    named = {"Running": prediction.old, subject.new: prediction.new} if prediction else {}
     columns = {name: performance for name, performance in named.items() if performance}
     if not columns:
         return None
@@ -106,6 +115,24 @@ def prediction_table(verdict: Verdict) -> Table | None:
         row("Delay margin", "delay_margin", None, "unbounded"),
     )
     return Table(("Predicted (90% range)", *columns), rows)
+
+
+def movement_figures(verdict: Verdict) -> list[tuple[str, str]]:
+    """How far a load moves y, and how much u moves, each from the running gains to the new ones."""
+    labels = {
+        "load_peak": "Load step peak",
+        "step_travel": "Output travel, setpoint step",
+        "output_noise": "Output noise",
+        "noise_travel": "Travel by noise, per hour",
+    }
+    return [(label, text) for field, label in labels.items() if (text := _from_to(verdict, field))]
+
+
+def _from_to(verdict: Verdict, field: str) -> str:
+    """Empty for a stored verdict that lacks the figure."""
+    performances = (verdict.prediction.old, verdict.prediction.new) if verdict.prediction else ()
+    intervals = (getattr(performance, field, None) for performance in performances)
+    return " to ".join(number_text(interval.value, 2) for interval in intervals if interval)
 
 
 def process_figures(verdict: Verdict) -> list[tuple[str, Cell]]:
@@ -135,14 +162,16 @@ def effect(verdict: Verdict) -> str | None:
         direction, sign = ("falls", 1) if change.value >= 0 else ("rises", -1)
         low, high = sorted((round(100 * sign * change.low), round(100 * sign * change.high)))
         where = where_gains_help(verdict.time_saturated)
-        sentences.append(f"The error {direction} by {abs(change.value):.0%} ({low}% to {high}%){where}.")
+        what = _COSTS.get(verdict.goal or "", "error")
+        sentences.append(f"The {what} {direction} by {abs(change.value):.0%} ({low}% to {high}%){where}.")
     if verdict.prediction.noise_gain is not None:
         sentences.append(f"The valve is {number_text(verdict.prediction.noise_gain, 2)}x as noisy.")
     return " ".join(sentences) or None
 
 
-def stability(verdict: Verdict) -> str | None:
+def stability(subject: Subject) -> str | None:
     """What the certificate found, without the reasons that the verdict gives itself."""
+    verdict = subject.verdict
     if (certificate := verdict.certificate) is None:
         return None
     figures = {"margin": certificate.margin, "peak sensitivity": certificate.peak_sensitivity}
@@ -151,7 +180,7 @@ def stability(verdict: Verdict) -> str | None:
         return " ".join(
             ["Not certified.", *(reason.message for reason in certificate.reasons if reason not in verdict.reasons)]
         )
-    whose = "proposed" if verdict.controller else "running"
+    whose = subject.new.lower() if verdict.controller else "running"
     return f"The {whose} gains are certified on an independent estimate{f' ({known})' if known else ''}. {CAVEAT}"
 
 
@@ -207,6 +236,7 @@ def health_figures(health: Health) -> list[tuple[str, str]]:
         "Valve travel": None if health.valve_travel is None else number_text(health.valve_travel),
         "Oscillation": oscillation,
         "Harris index": harris,
+        "Beyond max_deviation": share(health.time_beyond_deviation or None),
         "Stiction sign": None if health.stiction is None else "yes" if health.stiction else "no",
         "Valve band": None if health.valve is None else f"{health.valve.band_text} units of u",
     }

@@ -5,7 +5,7 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Sequence
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.agent.reports import loads, tables
@@ -13,7 +13,7 @@ from vrft_agent.agent.reports.plan import move_rows, plan_text
 from vrft_agent.agent.reports.sketch import sketch
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.tuning.terms.experiment import Plan
-from vrft_agent.tuning.terms.verdict import Curves
+from vrft_agent.tuning.terms.verdict import Curves, Verdict
 
 NARROWEST, WIDEST = 60, 120  # Columns. Longer lines are hard to read.
 PLOT_WIDTH, PLOT_WIDEST, PLOT_HEIGHT = 36, 72, 5  # With less room than the first, the plot goes below the gains.
@@ -21,9 +21,9 @@ PLOT_TITLE = "Predicted setpoint step"
 GAP = "   "
 
 
-def print_summary(subject: Subject, *, moves: bool = True) -> None:
-    """`moves` lists those of the verdict's test, if it has one."""
-    _print(summary(subject, _width(), moves=moves))
+def print_summary(subject: Subject, *, moves: bool = True, head: bool = True) -> None:
+    """`moves` lists those of the verdict's test, if it has one. `head` names the loop and the verdict."""
+    _print(summary(subject, _width(), moves=moves, head=head))
 
 
 def print_plan(head: str, facts: Sequence[tuple[str, str]], plan: Plan | None, origin: float | None = None) -> None:
@@ -44,15 +44,15 @@ def _print(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def summary(subject: Subject, width: int, *, moves: bool = True) -> str:
+def summary(subject: Subject, width: int, *, moves: bool = True, head: bool = True) -> str:
     verdict = subject.verdict
     facts = "; ".join(f"{label}: {text}" for label, text in subject.facts if text)
-    head = [*_wrap(f"{subject.loop}: {tables.headline(verdict)}", width), *_wrap(facts, width)]
+    top = [*_wrap(f"{subject.loop}: {tables.headline(subject)}", width), *_wrap(facts, width)] if head else []
     why = [line for reason in tables.reasons(verdict) for line in _wrap(reason.message, width, "- ")]
     notes = {
         "Effect": tables.effect(verdict),
-        "Stability": tables.stability(verdict),
-        "Plant": ", ".join(f"{name} {cell}" for name, cell in tables.process_figures(verdict)),
+        "Stability": tables.stability(subject),
+        "Plant": _process(verdict),
         "Loads": " ".join([*loads.used_sentences(verdict), *loads.rejected_sentences(verdict)]),
         "Estimate": ", ".join(f"{name} {text}" for name, text in tables.estimate_figures(verdict)),
         "Data": tables.data_progress(verdict),
@@ -63,7 +63,14 @@ def summary(subject: Subject, width: int, *, moves: bool = True) -> str:
     foot = [line for label, text in notes.items() if text for line in _wrap(text, width, f"{label + ':':11}")]
     *figures, predictions = _figures(subject, width)
     listed = _moves(verdict.test, width) if verdict.test and moves else []
-    return "\n\n".join("\n".join(block) for block in (head + why, *figures, predictions + foot, listed) if block)
+    return "\n\n".join("\n".join(block) for block in (top + why, *figures, predictions + foot, listed) if block)
+
+
+def _process(verdict: Verdict) -> str:
+    """The lags share one label."""
+    groups = groupby(tables.process_figures(verdict), key=lambda figure: figure[0])
+    named = ((name, [str(cell) for _, cell in figures]) for name, figures in groups)
+    return ", ".join(f"{name}{'s' * (len(cells) > 1)} {', '.join(cells)}" for name, cells in named)
 
 
 def _moves(plan: Plan, width: int, origin: float | None = None) -> list[str]:
@@ -82,20 +89,20 @@ def _figures(subject: Subject, width: int) -> list[list[str]]:
     lines = _columns(gains)
     if gains and max(map(len, lines)) > width:
         lines = _listed(gains, width)
-    predictions = _columns(tables.prediction_table(subject.verdict))
+    predictions = _columns(tables.prediction_table(subject))
     if curves is None or not (curves.old or curves.new):
         return [lines, predictions]
     left = max(map(len, lines), default=0) + len(GAP)
     beside = width - left >= PLOT_WIDTH
-    plot = _plot(curves, min(width - left if beside else width, PLOT_WIDEST))
+    plot = _plot(curves, min(width - left if beside else width, PLOT_WIDEST), subject.new)
     if not beside:
         return [lines, plot, predictions]
     return [[f"{text:{left}}{drawn}".rstrip() for text, drawn in zip_longest(lines, plot, fillvalue="")] + predictions]
 
 
-def _plot(curves: Curves, width: int) -> list[str]:
+def _plot(curves: Curves, width: int, new: str) -> list[str]:
     """The title stands in the lower right corner, which a step response leaves empty unless it swings widely."""
-    *upper, lowest, axis = sketch(curves, width, PLOT_HEIGHT)
+    *upper, lowest, axis = sketch(curves, width, PLOT_HEIGHT, new.lower())
     if len(lowest + GAP + PLOT_TITLE) > width:
         return [GAP + PLOT_TITLE, *upper, lowest, axis]
     return [*upper, lowest + PLOT_TITLE.rjust(width - len(lowest)), axis]

@@ -16,7 +16,7 @@ from vrft_agent.agent.reports.subject import Event, Subject, standard_faceplate
 from vrft_agent.agent.views.listings import local_time
 from vrft_agent.errors import InputError, VrftError
 from vrft_agent.storage.models import OPEN_STATES, AuditEntry, Batch, Design, Proposal
-from vrft_agent.storage.queries import by_id, entries_of, newest
+from vrft_agent.storage.queries import BY_THE_AGENT, by_id, entries_of, newest
 from vrft_agent.storage.summaries import health_from_json
 from vrft_agent.tuning.watch.judgement import Judgement
 
@@ -36,9 +36,10 @@ def find_design(
     if proposal is not None:
         return by_id(session, Proposal, proposal).design
     if batch is not None:
-        design = session.scalar(select(Design).where(Design.batch == by_id(session, Batch, batch)))
+        judged = by_id(session, Batch, batch)
+        design = newest(session, Design, judged.loop, Design.batch_id == judged.id, BY_THE_AGENT)
     else:
-        design = newest(session, Design, config.loop_name(loop))
+        design = newest(session, Design, config.loop_name(loop), BY_THE_AGENT)
     if design is None:
         subject = f"Loop {config.loop_name(loop)}" if batch is None else f"Batch {batch}"
         raise VrftError(f"{subject} has no verdict; one comes when a batch closes. See `vrft-agent status`.")
@@ -85,6 +86,8 @@ def _has_samples(design: Design) -> bool:
 def _proposal_facts(session: Session, now: float, proposal: Proposal) -> list[tuple[str, str]]:
     state = state_at(session, now, proposal)
     facts = [("Proposal", str(proposal.id)), ("State", state.replace("_", " "))]
+    if proposal.design.asked_by:
+        facts.append(("Asked for by", proposal.design.asked_by))
     if state in OPEN_STATES:
         facts.append(("Expires", local_time(proposal.expires_at)))
     if proposal.approved_by and proposal.approved_at:

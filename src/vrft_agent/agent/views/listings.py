@@ -8,7 +8,7 @@ from typing import Any, get_args
 
 from pydantic_core import from_json
 from sqlalchemy import Text, case, func, or_, select, type_coerce
-from sqlalchemy.orm import Session, joinedload
+from sqlalchemy.orm import Session, aliased, joinedload
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
@@ -51,7 +51,9 @@ def list_batches(database: Database, selection: Selection) -> Iterator[list[Json
     columns = Batch.id, Batch.loop, Batch.samples, Batch.started_at, Batch.sample_time, Batch.close_reason
     documents = type_coerce(Tuning.controller, Text), func.json_remove(Batch.health, "$.trend", type_=Text)
     query = select(*columns, *documents, Design.outcome, Design.reason).select_from(Batch).join(Batch.tuning)
-    query = query.outerjoin(Design, Design.batch_id == Batch.id)
+    other = aliased(Design)
+    last = select(func.max(other.id)).where(other.batch_id == Batch.id, other.asked_by.is_(None)).correlate(Batch)
+    query = query.outerjoin(Design, Design.id == last.scalar_subquery())
     state = func.coalesce(Design.outcome, unjudged)
     query = selection.narrow(query, selection.of_loops(Batch.loop), Batch.started_at, state)
     return selection.stream(database, query, Batch.id, _batch_records)
@@ -84,7 +86,9 @@ def list_proposals(database: Database, now: float, config: Config, selection: Se
     with database.reading() as session:
         lapsed = [proposal.id for proposal in overdue(session, now)]
     state = case((Proposal.id.in_(lapsed) & Proposal.state.in_(OPEN_STATES), "expired"), else_=Proposal.state)
-    query = select(Proposal, state).options(joinedload(Proposal.previous))
+    query = select(Proposal, state).options(
+        joinedload(Proposal.previous), joinedload(Proposal.design).defer(Design.settings)
+    )
     query = selection.narrow(query, selection.of_loops(Proposal.loop), Proposal.created_at, state)
     return selection.stream(database, query, Proposal.id, records)
 
@@ -101,6 +105,7 @@ def proposal_json(config: Config, proposal: Proposal, state: ProposalState) -> J
         "note": proposal.note,
         "created_at": timestamp(proposal.created_at),
         "expires_at": timestamp(proposal.expires_at),
+        "asked_by": proposal.design.asked_by,
         "approved_by": proposal.approved_by,
         "approved_at": timestamp(proposal.approved_at) if proposal.approved_at else None,
         "watch": proposal.judgement,

@@ -8,7 +8,9 @@ from sqlalchemy.orm import Session, joinedload
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
+from vrft_agent.agent.lifecycle.gain_comparison import keyed_as
 from vrft_agent.agent.loops.live import held
+from vrft_agent.agent.loops.wiring import stored_form
 from vrft_agent.agent.reports.site.overview import Entry, Happening, Overview, Retuning, Trend
 from vrft_agent.agent.views.status import by_priority, site_status
 from vrft_agent.agent.views.swings import recent_swing
@@ -123,7 +125,9 @@ def _retunings(session: Session, loops: Collection[str]) -> Iterator[Retuning]:
         if proposal.loop not in loops or proposal.applied is None:
             continue
         verdict = session.scalar(select(Design.verdict).where(Design.id == proposal.design_id)) or {}
-        improvement = (verdict.get("prediction") or {}).get("improvement")
+        as_proposed = keyed_as(stored_form(proposal.applied.wiring), proposal.applied.controller, proposal.controller)
+        of_the_error = as_proposed and verdict.get("goal") != "averaging"
+        improvement = (verdict.get("prediction") or {}).get("improvement") if of_the_error else None
         before, after = ((proposal.judgement or {}).get(key) for key in ("before", "after"))
         yield Retuning(
             proposal=proposal.id,

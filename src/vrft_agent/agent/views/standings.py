@@ -43,7 +43,8 @@ def standings(session: Session, now: float, loops: list[str]) -> dict[str, Stand
 
     tunings, proposals = by_loop(newest(Tuning)), by_loop(newest(Proposal))
     summaries = present_summaries(session, loops)
-    under = newest(Design).add_columns(Batch.tuning_id).join(Design.batch).options(defer(Design.settings))
+    under = select(Design, Batch.tuning_id).where(queries.is_newest(Design, loops, queries.BY_THE_AGENT))
+    under = under.join(Design.batch).options(defer(Design.settings))
     designs = {design.loop: design for design, tuning in session.execute(under) if tuning == tunings[design.loop].id}
     batches, writes = queries.open_batches(session), queries.unfinished_writes(session)
     tests = by_loop(newest(Experiment)) | {test.loop: test for test in displaced_tests(session)}

@@ -5,16 +5,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vrft_agent.tuning.choice import prediction, reference
+from vrft_agent.tuning.choice import levels, reference
+from vrft_agent.tuning.choice.breaches import held_back, running_breaches
+from vrft_agent.tuning.choice.goals import Objective
+from vrft_agent.tuning.choice.prediction import gain_of
 from vrft_agent.tuning.choice.requirements import Requirements
-from vrft_agent.tuning.choice.search import Objective, best_arx, best_pid, held
+from vrft_agent.tuning.choice.search import best_arx, best_pid, held
 from vrft_agent.tuning.fitting.arx import sampled_reference
 from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import Loop
 from vrft_agent.tuning.terms.controller import Controller, Pid, TransferFunction
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
-from vrft_agent.tuning.terms.verdict import Interval, Reason
+from vrft_agent.tuning.terms.verdict import Reason
 from vrft_agent.tuning.terms.wording import ROBUST_PEAK
 
 # A change is worth making when the cost falls by this share, and surely by this one.
@@ -24,8 +27,6 @@ _WORTHWHILE, _SURELY = 0.15, 0.05
 _FRAGILE, _FRAGILE_ERRORS = 1.12, 2.0
 # Past this factor it is too aggressive whatever the uncertainty.
 _FAR_PAST = 1.3
-# A requirement this close to failing is what stopped the search.
-_BINDING = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,12 +38,16 @@ class Decision:
 
 
 def decide_automatically(needs: Requirements, settings: Settings) -> Decision:
-    """The lowest IAE for setpoint and load steps."""
-    candidate = _search(needs, settings, Loop.log_cost)
-    reason = candidate and _case_for(candidate, needs, Loop.log_cost)
-    if candidate and reason:
-        return Decision(candidate, (reason, *_held_back(candidate, needs)))
-    return _without_proposal(candidate, needs, settings, Loop.log_cost)
+    """The lowest cost under the loop's goal, with the price of the output's movement."""
+    candidate = _search(needs, settings, needs.objective)
+    if candidate is None and (lenient := levels.part_way(needs)):
+        candidate = _search(lenient, settings, needs.objective)
+    reason = candidate and _case_for(candidate, needs, needs.aim.cost)
+    if not (candidate and reason):
+        return _without_proposal(candidate, needs, settings, needs.objective, needs.aim.cost)
+    stated = settings.largest_load is not None
+    room = [levels.room_note(needs.loop(candidate), needs, stated)] if needs.aim.load else []
+    return Decision(candidate, (reason, *room, *held_back(candidate, needs)))
 
 
 def decide_by_reference(
@@ -62,8 +67,8 @@ def decide_by_reference(
     candidate = candidate or _search(needs, settings, objective, found)
     case = candidate and _case_for(candidate, needs, objective)
     if not (candidate and case):
-        return _without_proposal(candidate, needs, settings, objective)
-    reasons = [case] if case.code == "improves_robustness" else []
+        return _without_proposal(candidate, needs, settings, objective, objective)
+    reasons = [case] if case.code != "improves_performance" else []
     reasons.append(_reference_reason(needs.plant.under(needs.rate.law(candidate)), model, candidate is target, on_path))
     if on_path and candidate is not target:
         reasons.append(
@@ -73,12 +78,12 @@ def decide_by_reference(
                 "it. Once it is running, new data can carry the next change.",
             )
         )
-    return Decision(candidate, (*reasons, *(() if on_path else _held_back(candidate, needs))))
+    return Decision(candidate, (*reasons, *(() if on_path else held_back(candidate, needs))))
 
 
 def unchecked_best(needs: Requirements, settings: Settings) -> Controller | None:
     """The candidate if the fitted plant were certain."""
-    return _search(replace(needs, certifier=None), settings, Loop.log_cost)
+    return _search(replace(needs, certifier=None), settings, needs.objective)
 
 
 def _reference_reason(loop: Loop, model: TransferFunction, is_estimate: bool, reachable: bool) -> Reason:
@@ -102,12 +107,6 @@ def _search(
         return held(best_pid(needs, objective, derivative=structure == "pid"), needs, objective)
     hints = [np.array(found.estimate.rho)] if found else []
     return best_arx(needs, objective, reference.arx_class(settings, needs.running), hints)
-
-
-def _gain(candidate: Controller, needs: Requirements, objective: Objective) -> Interval | None:
-    if needs.old is None:
-        return None
-    return prediction.improvement(needs.plant, needs.old.law, needs.rate.law(candidate), objective)
 
 
 def _is_fragile(needs: Requirements) -> bool:
@@ -147,70 +146,75 @@ def _too_aggressive(detuned: Controller, needs: Requirements) -> Refusal:
 
 
 def _case_for(candidate: Controller, needs: Requirements, objective: Objective) -> Reason | None:
-    peak = needs.plant.under(needs.rate.law(candidate)).peak_sensitivity()
+    loop = needs.loop(candidate)
+    peak = loop.peak_sensitivity()
     if needs.old is None:
         return Reason(
             "improves_performance",
-            f"These gains give the lowest error with a peak sensitivity of {peak:.2f} ({ROBUST_PEAK}). No running "
-            "controller was given to compare with, so bring them in with care.",
+            f"These gains do best on {needs.aim.words}, with a peak sensitivity of {peak:.2f} ({ROBUST_PEAK}). No "
+            "running controller was given to compare with, so bring them in with care.",
         )
-    gain = _gain(candidate, needs, objective)
+    gain = gain_of(candidate, needs, objective)
     if _is_aggressive(needs):
         return Reason(
             "improves_robustness",
             f"The running tuning is too aggressive: {_lack_of_margin(needs)}. The new gains bring it to {peak:.2f}.",
         )
-    if gain and gain.value >= _WORTHWHILE and gain.low >= _SURELY:
+    if levels.fault(needs, needs.old):
+        return levels.case_for(loop, needs)
+    if broken := running_breaches(needs):
+        wrong = " ".join(breach.message for breach in broken)
+        return Reason("meets_limits", f"The running gains break a limit, and the new ones keep to it. {wrong}")
+    if gain and gain.value >= _WORTHWHILE and gain.low >= _SURELY and not needs.aim.undecided:
         return Reason(
             "improves_performance",
-            f"The new gains cut the error after setpoint and load steps by about {gain.value:.0%} ({gain.low:.0%} to "
+            f"The new gains cut {needs.aim.words} by about {gain.value:.0%} ({gain.low:.0%} to "
             f"{gain.high:.0%}), with a peak sensitivity of {peak:.2f} ({ROBUST_PEAK}).",
         )
     return None
 
 
-def _held_back(candidate: Controller, needs: Requirements) -> list[Reason]:
-    law, limits = needs.rate.law(candidate), needs.limits
-    binding = {
-        "The data certify no larger change. More logged steps can carry the next one.": (
-            needs.evidence_excess(needs.plant.under(law))
-        ),
-        f"The change stops at max_change = {limits.max_change:g}. Once it runs, new data can carry the next one.": (
-            needs.change_excess(candidate, law)
-        ),
-        "The change stops at max_noise_gain. Raise it if the valve may move more.": (
-            needs.noise_excess(needs.plant.under(law))
-        ),
-    }
-    return [Reason("held_back", message) for message, excess in binding.items() if excess > -_BINDING]
+def _must_overshoot(needs: Requirements) -> bool:
+    """With two integrators in the loop, the error after a setpoint step sums to zero."""
+    if needs.old is None or needs.limits.max_overshoot is None:
+        return False
+    return bool(abs(np.sum(1 - needs.old.tracking())) < needs.old.setpoint_iae() / 10)
 
 
 def _without_proposal(
-    candidate: Controller | None, needs: Requirements, settings: Settings, objective: Objective
+    candidate: Controller | None, needs: Requirements, settings: Settings, objective: Objective, cost: Objective
 ) -> Decision:
     """Tell a loop that is fine from one that the evidence or the limits keep us from improving."""
     unchecked = replace(needs, certifier=None)
     uncertified = _search(unchecked, settings, objective)
     if uncertified and _is_aggressive(needs):
         raise _too_aggressive(uncertified, needs)
-    if uncertified and _case_for(uncertified, unchecked, objective):
+    if uncertified and _case_for(uncertified, unchecked, cost):
         raise Refusal(
             "not_enough_evidence",
             "Better gains seem to exist, but the data cannot certify them. Log more steps, larger and "
             "sharper ones if the process allows.",
             progress=0.9,
         )
+    stated = [key for key in ("max_overshoot", "max_output_noise") if getattr(needs.limits, key) is not None]
+    others = ", ".join([*stated, *["bounds"] * bool(needs.installation.bounds), "max_change"])
+    if wrong := [*filter(None, [levels.fault(needs, needs.old)]), *(each.message for each in running_breaches(needs))]:
+        weight = " An integrating plant needs a lower setpoint_weight for that." * _must_overshoot(needs)
+        message = f"{' '.join(wrong)} No gains inside the limits cure that.{weight} Relax one of: {others}."
+        raise Refusal("no_feasible_controller", message, progress=1.0)
     if needs.old is None or _is_aggressive(needs):
         richer = "Allow a PID, or raise" if settings.structure_for(needs.running) == "pi" else "Raise"
         aggressive = f"The running tuning is too aggressive: {_lack_of_margin(needs)}. " if needs.old else ""
         raise Refusal(
             "no_feasible_controller",
             f"{aggressive}No controller of this structure keeps the peak sensitivity below "
-            f"{needs.limits.max_sensitivity:g} inside the other limits. {richer} max_sensitivity or max_change.",
+            f"{needs.limits.max_sensitivity:g} inside the other limits. {richer} max_sensitivity or {others}.",
             progress=1.0,
         )
+    if needs.aim.undecided:
+        return Decision(None, (levels.ASK_FOR_GOAL,))
     best = uncertified or candidate
-    gain = best and _gain(best, needs, objective)
+    gain = best and gain_of(best, needs, cost)
     if not gain or gain.high >= 2 * _WORTHWHILE or gain.value >= _WORTHWHILE:
         message = "The data do not show that other gains would do better. Keep these; more setpoint steps will tell."
         return Decision(None, (Reason("gain_uncertain", message),))

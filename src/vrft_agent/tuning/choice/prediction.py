@@ -11,6 +11,7 @@ from vrft_agent.tuning.fitting.performance import Loop, UncertainPlant
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.polynomials import integrates
 from vrft_agent.tuning.response.certificate import Certifier
+from vrft_agent.tuning.terms.controller import Controller
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.verdict import Band, Curves, Interval, Performance, Prediction, Responses
 
@@ -20,14 +21,17 @@ SPREAD = 1.645 * 1.3
 FLOOR = 0.015
 _SETTLED = 0.05
 _CURVE_POINTS = 160
+# The level of the noise is known to about this factor, which outweighs what the plant's uncertainty does to it.
+_NOISE_RANGE = 1.15
+_HOUR = 3600.0
 
 
 def predict(needs: Requirements, new: Law | None) -> Prediction:
-    plant, period, old = needs.plant, needs.rate.period, needs.old.law if needs.old else None
+    plant, old = needs.plant, needs.old.law if needs.old else None
     return Prediction(
-        old=_performance(plant, old, period) if old else None,
-        new=_performance(plant, new, period) if new else None,
-        improvement=improvement(plant, old, new, Loop.log_cost) if old and new else None,
+        old=_performance(needs, old) if old else None,
+        new=_performance(needs, new) if new else None,
+        improvement=improvement(plant, old, new, needs.aim.cost) if old and new else None,
         noise_gain=needs.noise_gain(plant.under(new)) if new else None,
     )
 
@@ -61,9 +65,9 @@ def _last(outside: Array) -> int:
     return int(np.max(np.flatnonzero(outside), initial=-1)) + 1
 
 
-def _performance(plant: UncertainPlant, law: Law, period: float) -> Performance | None:
+def _performance(needs: Requirements, law: Law) -> Performance | None:
     """None for a loop that is unstable on the fitted plant."""
-    loop = plant.under(law)
+    plant, period, loop = needs.plant, needs.rate.period, needs.plant.under(law)
     if not loop.stable:
         return None
     settles = integrates(law.den)
@@ -80,7 +84,20 @@ def _performance(plant: UncertainPlant, law: Law, period: float) -> Performance 
         gain_margin=_interval(plant, loop, Loop.gain_margin),
         phase_margin=_interval(plant, loop, Loop.phase_margin),
         delay_margin=_interval(plant, loop, Loop.delay_margin, period),
+        load_peak=_interval(plant, loop, lambda loop: loop.excursion()[0]),
+        step_travel=_interval(plant, loop, Loop.step_travel),
+        output_noise=_of_noise(needs.movement.noise(loop)),
+        noise_travel=_of_noise(needs.movement.travel(loop) * _HOUR / needs.rate.sample_time),
     )
+
+
+def _of_noise(value: float) -> Interval | None:
+    return Interval(value, value / _NOISE_RANGE, value * _NOISE_RANGE) if math.isfinite(value) else None
+
+
+def gain_of(candidate: Controller, needs: Requirements, objective: Callable[[Loop], float]) -> Interval | None:
+    """The `improvement` on the running controller, if there is one."""
+    return improvement(needs.plant, needs.old.law, needs.rate.law(candidate), objective) if needs.old else None
 
 
 def improvement(plant: UncertainPlant, old: Law, new: Law, objective: Callable[[Loop], float]) -> Interval | None:
@@ -98,4 +115,6 @@ def _responses(plant: UncertainPlant, laws: list[Law], period: float) -> list[Re
     length = min(max(int(1.2 * max(map(_last, moving))), 20), plant.horizon)
     rows = np.unique(np.linspace(0, length - 1, _CURVE_POINTS).round().astype(int))
     time = tuple((rows * period).tolist())
-    return [Responses(time, *(Band(*map(tuple, band[:, rows].tolist())) for band in pair)) for pair in pairs]
+    bands = [[Band(*map(tuple, band[:, rows].tolist())) for band in pair] for pair in pairs]
+    outputs = [[tuple(u[rows].tolist()) for u in plant.under(law).outputs()] for law in laws]
+    return [Responses(time, y[0], y[1], u[0], u[1]) for y, u in zip(bands, outputs, strict=True)]

@@ -5,24 +5,24 @@ from functools import cached_property
 
 import numpy as np
 
+from vrft_agent.tuning.choice.goals import Aim
+from vrft_agent.tuning.choice.movement import Movement
 from vrft_agent.tuning.fitting.ctls import Plant
 from vrft_agent.tuning.fitting.performance import Loop, UncertainPlant
 from vrft_agent.tuning.numerics.law import Law, Rate
 from vrft_agent.tuning.response.certificate import MIN_MARGIN, Certifier
-from vrft_agent.tuning.terms.controller import Controller, Holdable, Pid
+from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import Array
+from vrft_agent.tuning.terms.installation import Installation
 from vrft_agent.tuning.terms.settings import Limits
 
 # The peak sensitivity on the fitted plant stays at this share of the limit or below. This many standard errors away
 # from it, and on the alternative models, it stays at the second share. So the less the data say, the more cautious the
 # proposal.
-_NOMINAL_SHARE, _CAUTION, _CAUTIOUS_SHARE = 0.995, 2.0, 1.2
+_NOMINAL_SHARE, _CAUTION, _CAUTIOUS_SHARE = 0.995, 2.0, 1.12
 # The independent estimate is rougher, so its peak may pass the limit by the first factor; by the second when it is
 # moved a standard error the wrong way; and by the third anywhere in the robustness band, hidden resonances included.
-# Where no resonance can hide, the third guards only against an error that weak data give to both estimates. It fades
-# once the moves are this many times as large as a design needs.
-_AMPLE = 5.0
-_INDEPENDENT, _INDEPENDENT_ONE_SIGMA, _INDEPENDENT_WORST = 1.15, 1.55, 1.85
+_INDEPENDENT, _INDEPENDENT_ONE_SIGMA, _INDEPENDENT_WORST = 1.15, 1.4, 1.85
 # A conservative proposal passes the limit by no more than this factor anywhere in the stability band.
 _CONSERVATIVE_WORST = 1.25
 # Where the band is so wide that the running loop hardly meets the third, this share of its margin will do.
@@ -31,6 +31,9 @@ _OF_RUNNING_MARGIN = 0.7
 _SPARE = 1.1
 # An alternative model has fitted high-frequency noise if the running loop is this many times more fragile on it.
 _OVERFITTED = 2.0
+# Overshoot counts as this many times its share of the step, to be on the scale of the other violations. So little as
+# the second figure is rounding.
+_OVERSHOOT_SCALE, _NO_OVERSHOOT = 5.0, 0.002
 # Violations are logarithms of ratios; instability outweighs any of them.
 _UNSTABLE = 10.0
 
@@ -48,12 +51,26 @@ class Requirements:
     limits: Limits
     running: Controller | None
     certifier: Certifier | None
-    holdable: Holdable | None = None
+    aim: Aim
+    movement: Movement
+    installation: Installation
     conservative: bool = False
+
+    def loop(self, controller: Controller) -> Loop:
+        return self.plant.under(self.rate.law(controller))
+
+    def objective(self, loop: Loop) -> float:
+        """The goal's, with the price of the output's movement."""
+        return self.aim.objective(loop) + self.movement.price(loop)
 
     @cached_property
     def old(self) -> Loop | None:
-        return None if self.running is None else self.plant.under(self.rate.law(self.running))
+        return None if self.running is None else self.loop(self.running)
+
+    @cached_property
+    def _bearable_noise(self) -> float:
+        """A valve that noise drives into its limits already gets no more of it."""
+        return max(self.movement.bearable, self.movement.noise(self.old) if self.old and self.old.stable else 0.0)
 
     @cached_property
     def _alternatives(self) -> list[Plant]:
@@ -67,10 +84,9 @@ class Requirements:
     def _robustness_margin(self) -> float:
         assert self.certifier
         wanted = 1 / (_INDEPENDENT_WORST * self.limits.max_sensitivity)
-        doubt = 1.0 if self.certifier.resonant else min(_AMPLE * self.certifier.response.shortfall, 1) ** 2
         if self.certifier.running is not None and self.old is not None:
             wanted = min(wanted, _OF_RUNNING_MARGIN * self.certifier.assess(self.old.law).robustness)
-        return doubt * max(wanted, 2 * MIN_MARGIN)
+        return max(wanted, 2 * MIN_MARGIN)
 
     @cached_property
     def _stability_margin(self) -> float:
@@ -101,20 +117,19 @@ class Requirements:
     def noise_gain(self, loop: Loop) -> float | None:
         return loop.valve_noise() / self._old_noise if self._old_noise else None
 
-    def change_excess(self, controller: Controller, law: Law) -> float:
+    def _changes(self, controller: Controller, law: Law) -> Array:
+        """Logarithms of the factors by which the gains move: kp and kp/ti, or else the gain at each frequency."""
         if self.old is None:
-            return -np.inf
+            return np.zeros(1)
         if isinstance(controller, Pid) and isinstance(self.running, Pid):
             ratios = np.array([controller.kp / self.running.kp, (controller.ki or 1.0) / (self.running.ki or 1.0)])
-            if ratios.min() <= 0 or bool(controller.ki) != bool(self.running.ki):
-                return _UNSTABLE
-        else:
-            ratios = np.abs(law.response / self.old.law.response)
-        return float(np.abs(np.log(ratios)).max() - np.log(self.limits.max_change))
+            comparable = ratios.min() > 0 and bool(controller.ki) == bool(self.running.ki)
+            return np.log(ratios) if comparable else np.full(2, _UNSTABLE)
+        return np.asarray(np.log(np.abs(law.response / self.old.law.response)))
 
-    def noise_excess(self, loop: Loop) -> float:
-        gain = self.limits.max_noise_gain and self.noise_gain(loop)
-        return float(np.log(gain / self.limits.max_noise_gain)) if gain and self.limits.max_noise_gain else -np.inf
+    def distance(self, controller: Controller, law: Law) -> float:
+        """From the running gains, as a mean square of logarithms."""
+        return float(np.mean(self._changes(controller, law) ** 2))
 
     def evidence_excess(self, loop: Loop) -> float:
         return float(self.evidence_excesses(loop).max())
@@ -135,20 +150,32 @@ class Requirements:
         one_sigma = 1 / (_INDEPENDENT_ONE_SIGMA * self.limits.max_sensitivity)
         return self.certifier.narrowing(law, one_sigma, 1 / (_INDEPENDENT_WORST * self.limits.max_sensitivity))
 
-    def limit_excesses(self, controller: Controller, loop: Loop) -> Array:
-        """The user's limits, for a stable loop."""
-        sensitivity = np.log(loop.peak_sensitivity() / (_NOMINAL_SHARE * self.limits.max_sensitivity))
-        excesses = [sensitivity, self.change_excess(controller, loop.law), self.noise_excess(loop)]
+    def limit_excesses(self, controller: Controller, loop: Loop) -> dict[str, float]:
+        """For a stable loop, by the key of each limit that applies."""
+        limits, changes = self.limits, self._changes(controller, loop.law)
+        excesses = {
+            "max_sensitivity": np.log(loop.peak_sensitivity() / (_NOMINAL_SHARE * limits.max_sensitivity)),
+            "max_change": np.abs(changes).max() - np.log(limits.max_change),
+        }
+        if limits.max_noise_gain and self._old_noise:
+            excesses["max_noise_gain"] = np.log(loop.valve_noise() / self._old_noise / limits.max_noise_gain)
+        if limits.max_overshoot is not None:
+            excesses["max_overshoot"] = _OVERSHOOT_SCALE * (loop.overshoot() - max(limits.max_overshoot, _NO_OVERSHOOT))
+        for key, most in (("max_output_noise", limits.max_output_noise), ("output_limits", self._bearable_noise)):
+            if most and most < np.inf:
+                excesses[key] = self.movement.noise(loop) / most - 1
+        if self.aim.undecided and self.old:
+            excesses["goal"] = changes.max()
         if isinstance(controller, Pid):
-            excesses += [
-                controller.td / controller.ti - self.limits.max_derivative,
-                np.log(self._shortest_ti / controller.ti),
-            ]
-        return np.array(excesses)
+            excesses["max_derivative"] = controller.td / controller.ti - limits.max_derivative
+            excesses["sample_time"] = np.log(self._shortest_ti / controller.ti)
+            bounds = self.installation.bounds(controller) if self.installation.bounds else {}
+            excesses |= {f"bounds.{key}": excess for key, excess in bounds.items()}
+        return {key: float(excess) for key, excess in excesses.items()}
 
     def violation(self, controller: Controller, loop: Loop) -> float:
         """Zero exactly when every requirement holds."""
         if not loop.stable:
             return _UNSTABLE * 5
-        total = np.maximum([*self.limit_excesses(controller, loop), self.evidence_excess(loop)], 0).sum()
+        total = np.maximum([*self.limit_excesses(controller, loop).values(), self.evidence_excess(loop)], 0).sum()
         return float(total) if np.isfinite(total) else _UNSTABLE * 5

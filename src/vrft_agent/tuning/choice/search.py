@@ -14,6 +14,7 @@ import numpy as np
 from scipy import optimize
 
 from vrft_agent.errors import InputError
+from vrft_agent.tuning.choice.goals import Objective
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.fitting.arx import INTEGRATOR, ArxClass
 from vrft_agent.tuning.fitting.performance import Loop
@@ -21,15 +22,14 @@ from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, is_stable
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import Array
 
-# A logarithm of a cost: lower is better.
-Objective = Callable[[Loop], float]
-
 # Steep enough that no gain in cost pays for a violation, so the minimum lies on the constraint and not beyond.
 _PENALTY = 8.0
 # The search stays this share inside the limits, so that rounding cannot carry a gain across.
 _INSIDE = 0.999
 # Without running gains to start from, kp and kp/ti are sought within this factor of a rough guess.
 _FREE_REACH = 30.0
+# Of gains that do about equally well, those nearer to the running ones win: doubling both must gain 1.5% of the cost.
+_TIE_BREAK = 0.03
 # A derivative term must lower the cost by this share to be worth its noise.
 _DERIVATIVE_WORTH = 0.02
 # Points along each axis of the grid of starts: at first, and where the requirements leave too little room for that.
@@ -51,8 +51,8 @@ class _Search:
         self.needs, self.objective, self.make = needs, objective, make
         self.best: tuple[float, Controller, Array] | None = None
 
-    def _loop(self, controller: Controller) -> Loop:
-        return self.needs.plant.under(self.needs.rate.law(controller))
+    def _value(self, controller: Controller, loop: Loop) -> float:
+        return self.objective(loop) + _TIE_BREAK * self.needs.distance(controller, loop.law)
 
     def _admit(self, value: float, controller: Controller, x: Array) -> None:
         if math.isfinite(value) and (self.best is None or value < self.best[0]):
@@ -63,11 +63,11 @@ class _Search:
             controller = self.make(x)
         except InputError:
             return math.inf
-        loop = self._loop(controller)
+        loop = self.needs.loop(controller)
         violation = self.needs.violation(controller, loop)
         if violation > (0 if screening else 1):
             return 1e3 + violation
-        value = self.objective(loop)
+        value = self._value(controller, loop)
         if not violation:
             self._admit(value, controller, x)
         return value + _PENALTY * violation if math.isfinite(value) else 1e3
@@ -76,9 +76,9 @@ class _Search:
         """The best admissible start, or the nearest to being one. The evidence is dearest to weigh, so it goes last."""
         points, allowed = list(map(np.array, starts)), []
         for x in points:
-            loop = self._loop(controller := self.make(x))
-            if loop.stable and self.needs.limit_excesses(controller, loop).max() <= 0:
-                allowed.append((self.objective(loop), x))
+            loop = self.needs.loop(controller := self.make(x))
+            if loop.stable and max(self.needs.limit_excesses(controller, loop).values()) <= 0:
+                allowed.append((self._value(controller, loop), x))
         for _, x in sorted(allowed, key=lambda pair: pair[0]):
             if self.score(x, screening=True) < 1e3:
                 return x
@@ -94,11 +94,11 @@ class _Search:
         def figures(*point: float) -> Array:
             """The objective, then each excess."""
             x = np.clip(point, -1, 1)
-            loop = self._loop(controller := self.make(x))
-            excesses = [*self.needs.limit_excesses(controller, loop), *self.needs.evidence_excesses(loop)]
+            loop = self.needs.loop(controller := self.make(x))
+            excesses = [*self.needs.limit_excesses(controller, loop).values(), *self.needs.evidence_excesses(loop)]
             if not loop.stable:
                 return np.full(1 + len(excesses), _FAR)
-            value = self.objective(loop)
+            value = self._value(controller, loop)
             if all(excess <= 0 for excess in excesses):
                 self._admit(value, controller, x)
             return np.fmax(np.fmin([value, *excesses], _FAR), -_FAR)
@@ -140,7 +140,7 @@ class _Search:
         return self.best[2] if self.best else x
 
     def result(self) -> Controller | None:
-        return self.best[1] if self.best and is_stable(self._loop(self.best[1]).poles) else None
+        return self.best[1] if self.best and is_stable(self.needs.loop(self.best[1]).poles) else None
 
 
 def best_pid(needs: Requirements, objective: Objective, derivative: bool) -> Controller | None:
@@ -167,9 +167,9 @@ def best_pid(needs: Requirements, objective: Objective, derivative: bool) -> Con
 
 def held(candidate: Controller | None, needs: Requirements, objective: Objective) -> Controller | None:
     """Where the PLC rounds its gains, the best of the candidate's rounded neighbours that meets the requirements."""
-    if needs.holdable is None or not isinstance(candidate, Pid):
+    if needs.installation.holdable is None or not isinstance(candidate, Pid):
         return candidate
-    neighbours = list(needs.holdable(candidate))
+    neighbours = list(needs.installation.holdable(candidate))
     search = _Search(needs, objective, lambda x: neighbours[int(x[0])])
     for index in range(len(neighbours)):
         search.score(np.array([index]), screening=True)

@@ -132,6 +132,7 @@ class Look:
         gains = _scale_error(screened, rate, response.bandwidth), *self.gains
         others = [gain for gain in gains if abs(gain - 1) > _SAME_GAIN]
         certifier = Certifier(seen, law, others, may_resonate(settings.kind))
+        certifier = certifier.with_missed_resonances() if settings.kind == "motion" else certifier
         reactive = weak if weak.reason.code == "reactive_setpoint" else None
         return Study(seen, rate, certifier, fits, fits[0], too_weak, reactive, upsets=upsets)
 

@@ -86,7 +86,8 @@ def _trusted(study: Study, settings: Settings) -> Study:
     agreeing = misfit.those_that_agree(study.fits, study.certifier)
     doubts = (
         misfit.late_oscillation(study.first_fit, study.bandwidth, settings.sample_time),
-        misfit.disagreeing_moves(study.upsets, settings.sample_time),
+        # Moves too weak to show the plant cannot disagree about it.
+        (study.upsets.disagreeing and study.too_weak) or misfit.disagreeing_moves(study.upsets, settings.sample_time),
         None if agreeing else study.too_weak or misfit.poor_fit(),
     )
     if doubt := next(filter(None, doubts), None):

@@ -50,7 +50,9 @@ def swing_first(verdict: Verdict, data: LoopData, settings: Settings) -> Verdict
 def _swing(data: LoopData, settings: Settings) -> str | None:
     closed = settings.experiment == "closed-loop"
     swing = find_oscillation(track(data, settings.output_limits), settings.sample_time) if closed else None
-    return swing and f"The loop swings by {number_text(swing.amplitude, 2)} every {duration_text(swing.period)}"
+    if swing is None:
+        return None
+    return f"The loop swings by {number_text(swing.amplitude, 2)} every {duration_text(swing.period)}"
 
 
 def _from_row(data: LoopData, start: int) -> LoopData:

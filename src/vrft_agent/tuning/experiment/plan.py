@@ -27,7 +27,7 @@ from vrft_agent.tuning.terms.verdict import ReasonCode, Verdict
 # The verdicts that more excitation can improve. The others are about the valve, the sensor or the configuration.
 _CURABLE: tuple[ReasonCode, ...] = (
     *("low_excitation", "reactive_setpoint", "not_enough_evidence", "too_lively", "load_with_setpoint", "poor_fit"),
-    *("plant_changed", "gain_uncertain", "improves_performance", "improves_robustness"),
+    *("plant_changed", "gain_uncertain", "improves_performance", "improves_robustness", "meets_limits"),
 )
 # A round without a plant model lasts this many integral times and at least this many rows, but no more than this share
 # of the time that is left. It has about this many holds.
@@ -88,6 +88,8 @@ def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, 
     loop = needs.old if needs and needs.old and needs.old.stable else None
     factor = needs.rate.factor if needs else 1
     step = _step(verdict, screened, running, limits)
+    if needs and needs.aim.undecided and verdict.verdict == "propose":
+        return None  # the mend is all that such a level gets
     if needs and needs.certifier and (wanted := unchecked_best(needs, settings)):
         wave = _targeted(verdict.controller or running, wanted, needs, needs.certifier, step, past, left)
     else:
@@ -133,7 +135,7 @@ def _targeted(
     now, loop = (needs.plant.under(needs.rate.law(controller)) for controller in (reached, wanted))
     peak, factor = loop.peak_sensitivity(), needs.rate.factor
     robust = now.stable and now.peak_sensitivity() <= needs.limits.max_sensitivity
-    to_gain = float(1 - np.exp(loop.log_cost() - now.log_cost())) if robust else None
+    to_gain = float(1 - np.exp(needs.objective(loop) - needs.objective(now))) if robust else None
     unsure = (needs.plant.peak_sensitivity(loop.law, 1) / peak - 1) / _SURE
     if to_gain is not None and to_gain < _LITTLE_TO_GAIN and unsure <= 1:
         return None

@@ -58,6 +58,29 @@ class Loop:
         """y after a unit load step at the plant's input."""
         return self._step(self._through_plant(self.law.den))
 
+    def outputs(self) -> tuple[Array, Array]:
+        """u after each of those two steps."""
+        return self._step(np.convolve(self.plant.den, self.law.setpoint)), -self.unweighted_tracking()
+
+    def overshoot(self) -> float:
+        """As a share of a setpoint step."""
+        return max(float(self.tracking().max()) - 1, 0.0)
+
+    def excursion(self) -> tuple[float, float]:
+        """The furthest that a unit load step moves y, and the share of that by which y then swings back past zero."""
+        y = self.load_response()
+        row = np.abs(y).argmax()
+        return float(abs(y[row])), max(float(-(y[row:] / y[row]).min()), 0.0)
+
+    def output_roughness(self) -> float:
+        """The root of the sum of squares of u's moves after a unit load step, by Parseval's theorem."""
+        power = np.abs(self.gain / (1 + self.gain)) ** 2
+        return float(np.sqrt((power[0] * FREQUENCIES[0] + np.trapezoid(power, FREQUENCIES)) / np.pi))
+
+    def step_travel(self) -> float:
+        """The distance that u moves after a unit setpoint step."""
+        return float(np.abs(np.diff(self._step(np.convolve(self.plant.den, self.law.setpoint)), prepend=0)).sum())
+
     def _iae(self, num: Array) -> float:
         error = self._step(num)
         rest = np.cumsum(num)[:-1].sum() / self.poles.sum() - error.sum() if integrates(self.law.den) else 0.0
@@ -111,9 +134,9 @@ def _at_zeros(level: Array, values: Spectrum) -> Spectrum:
 class UncertainPlant:
     """A fitted plant with its first-order uncertainty, and the `alternatives`: richer models that fit as well."""
 
-    def __init__(self, fit: Fit, *alternatives: Fit) -> None:
+    def __init__(self, fit: Fit, *alternatives: Fit, horizon: int = 0) -> None:
         self.alternatives = [alternative.plant for alternative in alternatives]
-        self.nominal, self.horizon = fit.plant, _HORIZON + 10 * fit.plant.delay
+        self.nominal, self.horizon = fit.plant, max(_HORIZON + 10 * fit.plant.delay, horizon)
         self._nudged = [fit.nudged(_NUDGE * axis) for axis in fit.axes]
         self._spread = np.array([(plant.response - self.nominal.response) / _NUDGE for plant in self._nudged])
 

@@ -163,7 +163,8 @@ def _best(starts: list[Fit]) -> Fit | None:
 def score(fit: Fit) -> float:
     """The information criterion: lower is better."""
     states = (len(fit.plant.den) - 1) * len(fit.problem.signals)
-    spared = (_PARAMETER_PENALTY - _SECOND_LAG_PENALTY) * (len(fit.plant.den) > 2)
+    lags = len(fit.plant.den) > 2 and not _resonates(fit.plant) and np.roots(fit.plant.den).real.min() > 0
+    spared = (_PARAMETER_PENALTY - _SECOND_LAG_PENALTY) * lags
     return fit.misfit + _PARAMETER_PENALTY * len(fit.parameters) - spared + states
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 from vrft_agent.tuning.terms.valve import Valve
-from vrft_agent.tuning.terms.verdict import Verdict
+from vrft_agent.tuning.terms.verdict import Retune, Verdict
 from vrft_agent.tuning.terms.wording import duration_text
 
 # What each finding takes off the score when it lasts the whole batch. A loop that does not control ranks below one that
@@ -16,6 +16,7 @@ SATURATED = 0.9
 MANUAL = 0.8
 STICTION = 0.7
 OSCILLATION = 0.6
+BEYOND_DEVIATION = 0.6
 AGGRESSIVE = 0.4
 VARIANCE = 0.2
 NOTABLE = 0.15  # A smaller loss is not worth an operator's attention.
@@ -31,18 +32,6 @@ class _Finding(NamedTuple):
     loss: float
     words: str
     cause: Cause
-
-
-@dataclass(frozen=True)
-class Retune:
-    """`gain` is the share of the error that other gains would remove: as `predicted`, or else the least worth a change.
-
-    `lively` means that the running gains are too aggressive: they leave too little margin. It is a stored name.
-    """
-
-    gain: float
-    predicted: bool = False
-    lively: bool = False
 
 
 @dataclass(frozen=True)
@@ -67,7 +56,8 @@ class Health:
     moved. `frozen` means that u moved and y never did. `harris_index` is the least mean square error that a controller
     could reach behind `harris_dead_time` seconds, over the actual one: 1 is perfect. `valve` is the band that the
     valve ignores, if one shows. `stiction` is False if that band is harmless, or if the loop swings and none shows.
-    `retune` comes from a design, not from the batch alone.
+    A level that need not be held tightly has `time_beyond_deviation`, the fraction for which its error was larger than
+    allowed, and is judged by that and not by its Harris index. `retune` comes from a design.
     """
 
     duration: float
@@ -83,9 +73,14 @@ class Health:
     stiction: bool | None = None
     valve: Valve | None = None
     retune: Retune | None = None
+    time_beyond_deviation: float | None = None
 
     def given(self, verdict: Verdict) -> "Health":
         """With what a verdict on the same loop says of its tuning."""
+        if verdict.reasons[0].code == "requested":
+            return self
+        if verdict.retune:
+            return replace(self, retune=verdict.retune)
         improvement = verdict.prediction.improvement if verdict.prediction else None
         gain = improvement.value if improvement else None
         return replace(self, retune=retune_from(verdict.verdict, verdict.reasons[0].code, gain))
@@ -140,9 +135,14 @@ class Health:
         if retune and retune.lively:
             found.append(_Finding(max(AGGRESSIVE, retune.gain), "tuned too close to instability", "tuning"))
         elif retune:
-            known = f"a retune would cut the error by {retune.gain:.0%}{where_gains_help(limited)}"
+            effect = "smooth the output" if retune.smooths else "cut the error"
+            known = f"a retune would {effect} by {retune.gain:.0%}{where_gains_help(limited)}"
             found.append(_Finding(retune.gain, known if retune.predicted else "better gains seem to exist", "tuning"))
-        if self.harris_index is not None:
+        if (beyond := self.time_beyond_deviation) is not None:
+            # The square root, since a tank need not overflow for long to matter.
+            words = f"beyond max_deviation {beyond:.0%} of the time"
+            found.append(_Finding(BEYOND_DEVIATION * math.sqrt(beyond), words, "tuning"))
+        elif self.harris_index is not None:
             found.append(_Finding(VARIANCE * (1 - self.harris_index), "slow to remove errors", "tuning"))
         return found
 
@@ -152,11 +152,11 @@ def where_gains_help(time_saturated: float | None) -> str:
     return " off the output limits" if (time_saturated or 0.0) >= MIN_SHARE else ""
 
 
-def retune_from(outcome: str, code: str, improvement: float | None) -> Retune | None:
+def retune_from(outcome: str, code: str, improvement: float | None, smooths: bool = False) -> Retune | None:
     """What a verdict with this first reason and predicted improvement says of the tuning. None if it cannot tell."""
     aggressive = code in ("improves_robustness", "too_lively")
-    if outcome == "propose" and improvement is not None:
-        return Retune(max(improvement, 0.0), predicted=True, lively=aggressive)
+    if outcome == "propose" and improvement is not None and code != "meets_limits":
+        return Retune(max(improvement, 0.0), predicted=True, lively=aggressive, smooths=smooths)
     if outcome == "propose" or aggressive or code == "not_enough_evidence":
         return Retune(NOTABLE, lively=aggressive)
     return Retune(0.0) if outcome == "keep" or code in CONTRADICTIONS else None

@@ -23,14 +23,20 @@ def measure_health(
     sample_time: float,
     output_limits: tuple[float, float] | None = None,
     plant: PlantModel | None = None,
+    room: float | None = None,
 ) -> Health:
-    """The health of any batch. `plant`, from a verdict on this loop, gives the Harris index its dead time."""
-    return _measured(data, sample_time, output_limits, plant, inspect_valve(connected(data)))
+    """The health of any batch. `plant`, from a verdict on this loop, gives the Harris index its dead time.
+
+    `room` is how far a level that need not be held tightly may go from its setpoint.
+    """
+    return _measured(data, sample_time, output_limits, plant, inspect_valve(connected(data)), room)
 
 
-def health_under(verdict: Verdict, data: LoopData, output_limits: tuple[float, float] | None) -> Health:
+def health_under(
+    verdict: Verdict, data: LoopData, output_limits: tuple[float, float] | None, room: float | None
+) -> Health:
     """Of the very data that the verdict is on, so that its finding on the valve serves."""
-    return _measured(data, verdict.sample_time, output_limits, verdict.plant, verdict.valve).given(verdict)
+    return _measured(data, verdict.sample_time, output_limits, verdict.plant, verdict.valve, room).given(verdict)
 
 
 def _measured(
@@ -39,6 +45,7 @@ def _measured(
     output_limits: tuple[float, float] | None,
     plant: PlantModel | None,
     valve: Valve | None,
+    room: float | None,
 ) -> Health:
     tracking = track(data, output_limits)
     active = tracking.active
@@ -67,6 +74,7 @@ def _measured(
         oscillation=oscillation,
         harris_index=harris,
         harris_dead_time=None if harris is None else delay * sample_time,
+        time_beyond_deviation=None if room is None else float(np.mean(np.abs(tracking.error[active]) > room)),
     )
 
 

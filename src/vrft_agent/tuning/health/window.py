@@ -3,7 +3,8 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
-from vrft_agent.tuning.health.figures import MIN_SHARE, Health, Oscillation, Retune
+from vrft_agent.tuning.health.figures import MIN_SHARE, Health, Oscillation
+from vrft_agent.tuning.terms.verdict import Retune
 
 # A batch shorter than this share of one that showed a fault may be too short to show it, and so cannot deny it.
 SHORTEST_WITNESS = 0.5
@@ -17,6 +18,8 @@ def pooled(batches: Sequence[Health]) -> Health:
     banded = [batch for batch in batches if batch.valve]
     sticking = _share(batches, lambda batch: float(bool(batch.stiction))) >= MIN_SHARE
     timed = [batch for batch in batches if batch.harris_index is not None]
+    beyond = _mean((batch.time_beyond_deviation, batch.time_in_control) for batch in batches)
+    judged = next((batch for batch in reversed(batches) if batch.iae is not None), None)
     return Health(
         duration=duration,
         good_data=_mean((batch.good_data, batch.duration) for batch in batches) or 0.0,
@@ -30,6 +33,7 @@ def pooled(batches: Sequence[Health]) -> Health:
         harris_dead_time=timed[-1].harris_dead_time if timed else None,
         stiction=sticking or (False if any(batch.stiction is not None for batch in batches) else None),
         valve=next((batch.valve for batch in reversed(banded) if batch.stiction == sticking), None),
+        time_beyond_deviation=beyond if judged and judged.time_beyond_deviation is not None else None,
     )
 
 

@@ -107,7 +107,7 @@ class Certifier:
     """
 
     def __init__(self, view: View, running: Law | None, gains: Sequence[float] = (), resonant: bool = True) -> None:
-        self.gains, self.resonant = gains, resonant
+        self.gains = gains
         self.response = response = view.response
         self.running, self._beyond = running, view.beyond
         hidden = np.where(2 * response.bandwidth > FREQUENCIES, _HIDDEN_IN_BAND, _HIDDEN_ABOVE) * response.resolution

@@ -12,6 +12,7 @@ from vrft_agent.tuning.terms.kind import Kind
 Experiment = Literal["closed-loop", "open-loop"]
 Estimator = Literal["ctls", "ols", "iv", "oci"]
 Structure = Literal["pi", "pid", "arx"]
+Goal = Literal["balanced", "load", "setpoint", "averaging"]
 Weighting = Literal["whitened", "paper"]
 
 
@@ -33,13 +34,16 @@ class Limits:
 
     `max_sensitivity` bounds the peak of 1/(1+CG). `max_change` bounds the factor by which kp and kp/ti move (for
     ARX, the gain of C/C0 at any frequency). `max_noise_gain` bounds the factor by which valve movement from
-    measurement noise grows. `max_derivative` bounds td/ti.
+    measurement noise grows. `max_derivative` bounds td/ti. `max_overshoot` is a share of a setpoint step, and
+    `max_output_noise` the standard deviation that measurement noise gives u.
     """
 
     max_sensitivity: float = 1.6
     max_change: float = 4.0
     max_noise_gain: float | None = None
     max_derivative: float = 0.25
+    max_overshoot: float | None = None
+    max_output_noise: float | None = None
 
     def __post_init__(self) -> None:
         if not 1 < self.max_sensitivity < math.inf:
@@ -50,6 +54,10 @@ class Limits:
             raise InputError(f"max_derivative is {self.max_derivative}; give a ratio from 0 to 0.25.")
         if self.max_noise_gain is not None and not self.max_noise_gain > 0:
             raise InputError(f"max_noise_gain is {self.max_noise_gain}; give a positive factor, such as 3.")
+        if self.max_overshoot is not None and not 0 <= self.max_overshoot < 1:
+            raise InputError(f"max_overshoot is {self.max_overshoot}; give a share of the step, such as 0.02 for 2%.")
+        if self.max_output_noise is not None and not self.max_output_noise > 0:
+            raise InputError(f"max_output_noise is {self.max_output_noise}; give a positive size, in units of u.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,6 +80,9 @@ class Settings:
     test: ExperimentLimits | None = None
     starts_at_step: bool = False
     kind: Kind | None = None
+    goal: Goal | None = None
+    max_deviation: float | None = None
+    largest_load: float | None = None
 
     def __post_init__(self) -> None:
         if not 0 < self.sample_time < math.inf:
@@ -90,6 +101,42 @@ class Settings:
             raise InputError("nb must be at least 1 and na at least 0.")
         if self.kind not in (None, *get_args(Kind)):
             raise InputError(f"kind is {self.kind!r}; give one of {', '.join(get_args(Kind))}, or None if unknown.")
+        self._check_goal()
+
+    def _check_goal(self) -> None:
+        if self.goal not in (None, *get_args(Goal)):
+            raise InputError(f"goal is {self.goal!r}; give one of {', '.join(get_args(Goal))}.")
+        sizes = {"max_deviation": self.max_deviation, "largest_load": self.largest_load}
+        for key, size in sizes.items():
+            if size is not None and self.goal != "averaging":
+                raise InputError(f'{key} describes an averaging level; set goal = "averaging" or remove it.')
+            if size is not None and not 0 < size < math.inf:
+                raise InputError(f"{key} is {size}; give a positive size.")
+        if self.goal == "averaging" and self.max_deviation is None:
+            raise InputError('goal = "averaging" needs max_deviation: how far the level may go from its setpoint.')
+        if self.goal == "averaging" and self.reference != "auto":
+            raise InputError('goal = "averaging" and a reference each set the speed of the loop; remove one.')
+
+    @property
+    def goal_is_open(self) -> bool:
+        """Whether this is a level of which nobody has said how tightly it is to be held."""
+        return self.kind == "level" and self.goal is None and self.reference == "auto"
+
+    def without_preferences(self) -> "Settings":
+        """What the loop is and what it is for, but no wish as to its tuning."""
+        return Settings(
+            sample_time=self.sample_time,
+            controller=self.controller,
+            output_limits=self.output_limits,
+            limits=Limits(max_derivative=self.limits.max_derivative),
+            experiment=self.experiment,
+            at_rest=self.at_rest,
+            starts_at_step=self.starts_at_step,
+            kind=self.kind,
+            goal=self.goal,
+            max_deviation=self.max_deviation,
+            largest_load=self.largest_load,
+        )
 
     def structure_for(self, running: Controller | None) -> Structure:
         """The structure to design: the one asked for, else that of the running controller."""

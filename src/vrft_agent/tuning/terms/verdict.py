@@ -10,6 +10,7 @@ from vrft_agent.tuning.terms.controller import Controller, TransferFunction
 from vrft_agent.tuning.terms.experiment import Plan
 from vrft_agent.tuning.terms.kind import Kind
 from vrft_agent.tuning.terms.load import Load, LoadStep
+from vrft_agent.tuning.terms.settings import Goal
 from vrft_agent.tuning.terms.valve import Valve
 
 Outcome = Literal["propose", "keep", "refuse"]
@@ -28,6 +29,11 @@ ReasonCode = Literal[
     # why a proposal is made, and what qualifies it
     "improves_performance",
     "improves_robustness",
+    "meets_limits",
+    "requested",
+    "breaks_limit",
+    "level_room",
+    "no_integral",
     "matches_reference",
     "reference_unreachable",
     "held_back",
@@ -45,6 +51,7 @@ ReasonCode = Literal[
     # keep
     "already_good",
     "gain_uncertain",
+    "goal_unstated",
     # refuse
     "too_few_samples",
     "frozen_sensor",
@@ -77,6 +84,28 @@ class Reason:
 
 
 @dataclass(frozen=True)
+class Breach:
+    """A `limit` that some gains break, by its key in the configuration."""
+
+    limit: str
+    message: str
+
+
+@dataclass(frozen=True)
+class Retune:
+    """`gain` is the share of the error that other gains would remove: as `predicted`, or else the least worth a change.
+
+    `lively` means that the running gains are too aggressive: they leave too little margin. It is a stored name.
+    Where the retune `smooths` an averaging level's output, `gain` is a share of that output's rate of change.
+    """
+
+    gain: float
+    predicted: bool = False
+    lively: bool = False
+    smooths: bool = False
+
+
+@dataclass(frozen=True)
 class Mask:
     """Rows `start` up to but not including `stop` were left out."""
 
@@ -100,6 +129,8 @@ class Performance:
 
     The IAE figures are for a unit step of the setpoint and a unit load step at the plant's input. `overshoot` is a
     fraction of the step, `settling_time` is to within 5%, `gain_margin` is a factor, `phase_margin` is in degrees.
+    `load_peak` is the furthest that the load step moves y. `step_travel` is the distance that u moves after the
+    setpoint step. Noise gives u the standard deviation `output_noise`, and moves it by `noise_travel` in an hour.
     """
 
     setpoint_iae: Interval | None
@@ -110,14 +141,18 @@ class Performance:
     gain_margin: Interval | None
     phase_margin: Interval | None
     delay_margin: Interval | None
+    load_peak: Interval | None = None
+    step_travel: Interval | None = None
+    output_noise: Interval | None = None
+    noise_travel: Interval | None = None
 
 
 @dataclass(frozen=True)
 class Prediction:
     """The running controller against the proposed one. Either is None where there is no such controller.
 
-    `improvement` is the fraction by which the geometric mean of the two IAE figures falls. `noise_gain` is the
-    factor by which valve movement from measurement noise grows.
+    `improvement` is the fraction by which the cost under the loop's goal falls. `noise_gain` is the factor
+    by which valve movement from measurement noise grows.
     """
 
     old: Performance | None
@@ -137,11 +172,13 @@ class Band:
 
 @dataclass(frozen=True)
 class Responses:
-    """The measurement after a unit setpoint step and after a unit load step."""
+    """The measurement after a unit setpoint step and after a unit load step, and the output after each."""
 
     time: tuple[float, ...]
     setpoint: Band
     load: Band
+    setpoint_output: tuple[float, ...] | None = None
+    load_output: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -231,7 +268,8 @@ class Verdict:
     gains that the data suggest when C0 does not match them. `progress` runs from 0 to 1 toward enough data.
     With a `gain_curve`, the plant, the prediction and the curves are those at the highest gain. They hold off the
     output limits, and `time_saturated` is the share of the data in automatic that was at one. `loads` answers for each
-    of the data's, and `load_steps` holds the upsets that nothing measured. `kind` is the one that was assumed.
+    of the data's, and `load_steps` holds the upsets that nothing measured. `kind`, `goal` and `max_deviation` are
+    those that it was designed for. `retune` is what the data say of the running gains, whatever the preferences.
     """
 
     verdict: Outcome
@@ -256,3 +294,6 @@ class Verdict:
     loads: tuple[Load, ...] = ()
     load_steps: tuple[LoadStep, ...] = ()
     kind: Kind | None = None
+    goal: Goal | None = None
+    max_deviation: float | None = None
+    retune: Retune | None = None

@@ -12,6 +12,7 @@ from vrft_agent.tuning.terms.verdict import Performance, Verdict
 from vrft_agent.tuning.terms.wording import duration_text, number_text
 from vrft_agent.tuning.watch.expectation import Expectation, expect
 from vrft_agent.tuning.watch.judgement import Judgement, StepFigures
+from vrft_agent.tuning.watch.level import Room
 from vrft_agent.tuning.watch.runaway import runs_away
 from vrft_agent.tuning.watch.sensor import Sensor
 from vrft_agent.tuning.watch.steps import Steps, find_steps
@@ -59,6 +60,8 @@ class Watch:
     and `unstable` that a new one, or a runaway, has come.
     """
 
+    _only_a_partner = False
+
     def __init__(
         self,
         before: LoopData,
@@ -80,6 +83,9 @@ class Watch:
         self._seen = self._good = 0
         self._steps = Steps([], unfinished=False)
         self._sensor = Sensor(before.y[old.active])
+        self._room = Room(verdict.max_deviation) if verdict.max_deviation else None
+        if self._room and self._only_a_partner:
+            self._room = None if self._room.exceeded_in(old) else self._room
         self.old_swing = self.unstable = False
         self._last: Judgement | None = None
 
@@ -99,6 +105,8 @@ class Watch:
         recent = self._sensor.complete(recent, y)
         swing = find_swing(self._baseline, self._for_swings(recent), self._seen, self._expectation)
         self._steps = find_steps(recent, self._expectation, self._verdict.sample_time, self._steps, self._seen)
+        if self._room:
+            self._room.take(recent)
         self.old_swing |= swing is not None and swing.kind == "old"
         self._seen += len(rows)
         self._last = self._decide(recent, swing)
@@ -126,6 +134,11 @@ class Watch:
         if runs_away(recent, self._expectation):
             self.unstable = True
             return "The error ran away, growing faster and faster."
+        if self._room:
+            # Only tighter gains would help, so it counts against the new ones only if the old ones were tighter.
+            expectation = self._expectation
+            looser = np.interp(expectation.period, expectation.periods, expectation.relative_gain) < 1
+            return self._room.sentence if self._room.exceeded and (looser or self._only_a_partner) else None
         if all(self._worse()) and self._steps.last_two_agree():
             figures = _figures(self._verdict, self._was, self._steps.clean[-1].figures)
             return f"Two setpoint steps were clearly worse. {figures}"
@@ -144,7 +157,9 @@ class Watch:
         return "the output is at its limit" if tracking.saturated[-1] else None
 
     def _worse(self) -> list[bool]:
-        """Of the last two steps."""
+        """Of the last two steps. An averaging level is not there to follow its setpoint."""
+        if self._room:
+            return []
         return [_clearly_worse(step.figures, self._verdict, self._was) for step in self._steps.clean[-2:]]
 
     def _decide(self, recent: Tracking, swing: Swing | None) -> Judgement:
@@ -160,7 +175,8 @@ class Watch:
             return say(decision="watch", message=f"Nothing wrong in the first {duration_text(watched)}.")
         if progress < MAX_EXTENSION and (kind == "starting" or (steps.unfinished and now is None) or any(worse[-1:])):
             return say(decision="watch", message="Watching for longer, to see how the last move ends.")
-        message = f"No new oscillation in {duration_text(watched)}. {_figures(verdict, was, now)}"
+        message = f"No new oscillation in {duration_text(watched)}. "
+        message += self._room.sentence if self._room else _figures(verdict, was, now)
         if self.old_swing:
             message += " An oscillation from before the change goes on: look for its cause."
         if any(worse[-1:]):

@@ -36,7 +36,10 @@ class MemberWatch(Watch):
 
     For any other, time in manual or at a limit counts too: a group may have a loop that stays so for weeks.
     Coupled loops swing together, so it also looks for the slowest swing that the loop of `proposal` could have.
+    An averaging level must stay within its room, if it did before.
     """
+
+    _only_a_partner = True
 
     def __init__(
         self,

@@ -1,0 +1,77 @@
+"""Joins a loop's stored batches to its configuration, as `log_case` does for a file."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+
+from sqlalchemy.orm import Session
+
+from vrft_agent.agent.config import Config
+from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
+from vrft_agent.agent.lifecycle.redesign import TELLING_ROWS, ended_at, latest_batch
+from vrft_agent.agent.lifecycle.schedules import SCHEDULED
+from vrft_agent.agent.loops.installation import installation
+from vrft_agent.agent.loops.live import LiveLoop, live_loop
+from vrft_agent.agent.loops.loads import read_loads, times_of
+from vrft_agent.agent.loops.samples import read_pool
+from vrft_agent.errors import InputError, VrftError
+from vrft_agent.storage.models import Batch
+from vrft_agent.tuning.steering import Steering
+from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.settings import Settings
+
+# Studies that a process keeps, so that asking again about the same data costs next to nothing.
+_KEPT = 8
+
+
+@dataclass(frozen=True)
+class StoredCase:
+    """`pool` holds the ids of the batches, which end under the loop's present gains at the time `until`."""
+
+    pool: list[int]
+    until: float
+    settings: Settings
+    data: LoopData
+    steering: Steering
+
+
+_studied: OrderedDict[Hashable, StoredCase] = OrderedDict()
+
+
+def collected_loop(config: Config, name: str | None) -> LiveLoop:
+    name = config.loop_name(name)
+    if (loop := live_loop(config, name)) is None:
+        raise InputError(f"{config.path} does not collect {name}, so it has no stored data; `check` takes a log too.")
+    return loop
+
+
+def usable_batch(session: Session, loop: LiveLoop) -> Batch:
+    batch = latest_batch(session, loop.name)
+    if batch is None or loop.edits_since(batch.tuning):
+        raise VrftError(
+            f"No data are stored for {loop.name} as it now runs; let the daemon collect some, or reload it."
+        )
+    if batch.tuning.scheduled_at:
+        raise VrftError(SCHEDULED.message)
+    if batch.tuning.gains and batch.tuning.controller is None:
+        raise VrftError(f"The gain tags of {loop.name} hold no valid controller; run `vrft-agent doctor`.")
+    return batch
+
+
+def stored_case(session: Session, config: Config, loop: LiveLoop) -> StoredCase:
+    """The data that the daemon's next design would have, if it were due now."""
+    batch = usable_batch(session, loop)
+    size = batch.samples // TELLING_ROWS if batch.closed_at is None else batch.closed_at
+    key = config.storage.path.resolve(), config.digest, batch.id, batch.started_at, size
+    if key not in _studied:
+        settings = loop.settings(batch.tuning, batch.sample_time)
+        excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
+        pool = read_pool(session, ids := choose_pool(session, batch, excited).batches)
+        loads = read_loads(session, config, loop.name, times_of(pool.batches))
+        data = replace(pool.unpacked(), loads=loads.on_rows())
+        steering = Steering(data, settings, installation(config, loop.name, session), ())
+        _studied[key] = StoredCase(ids, ended_at(batch), settings, data, steering)
+        if len(_studied) > _KEPT:
+            _studied.popitem(last=False)
+    _studied.move_to_end(key)
+    return _studied[key]
