@@ -44,8 +44,9 @@ def test_a_flat_loop_is_tuned_by_tests_that_keep_their_bounds_and_their_word(run
 
 
 def test_the_rounds_end_even_if_the_data_never_suffice():
-    *tested, last = played(SLUGGISH, ExperimentLimits(max_step=0.09, max_time=50_000), structure="pid")
+    *tested, last = played(SLUGGISH, ExperimentLimits(max_step=0.4, max_time=50_000), structure="pid")
     assert (len(tested), last.test) == (3, None)
+    assert sum(each.test.duration for each in tested) < 25_000  # so it is not the time that ends them
 
 
 @pytest.mark.parametrize("scan", [1, 5])
