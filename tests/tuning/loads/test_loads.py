@@ -165,6 +165,14 @@ def test_what_a_neighbour_gives_back_counts_as_the_plant():
     assert np.abs(loaded.channels[0] - own).max() < 0.2 * np.ptp(r)
 
 
+def test_an_answer_that_would_make_the_plant_look_milder_stays_in_the_load():
+    r, own = steps(0, 3000, 2), holds(np.random.default_rng(0), 3000, 12, 1.0)
+    neighbour = own - lagged(r, 8) / 2
+    screened = screen(plants.run_loop(PLANT, SLUGGISH, r, noise(0, 3000), load=neighbour / 2), settings())
+    (loaded,) = with_loads(screened, {"neighbour": neighbour}, [Load("neighbour", True)]).stretches
+    assert np.abs(loaded.channels[0] - neighbour).max() < 0.01 * np.ptp(r)
+
+
 def test_a_split_range_is_tuned_for_its_stronger_valve():
     r = np.repeat([0, 1.5, -1, -2, 1, -1.5, 2, 0.5], 375)
     result = verdict(plants.run_loop(PLANT, SLUGGISH, r, noise(0, 3000), valve=lambda u: u if u > 0 else 0.4 * u))

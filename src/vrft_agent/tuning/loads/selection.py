@@ -33,8 +33,8 @@ _ACTS, _FOLLOWS = 1e-6, 1e-3
 _LEAST_GAIN = 0.015
 # A signal jumps where it strays by this many standard deviations, and this share of its range.
 _JUMP, _FINEST, _REWEIGHTINGS = 3.0, 1e-3, 4
-# Of its answer to the loop, this many times what chance would give is taken to be chance.
-_SHRINKAGE = 1.5
+# Of its answer to the loop, this many times what chance would give is taken to be chance. Chance gets so many tries.
+_SHRINKAGE, _SURROGATES = 3.0, 16
 # A signal is no use with more than this share of it missing, since each gap hides its moves.
 _MOST_MISSING = 0.05
 _ROUNDING = 1e-10
@@ -77,30 +77,56 @@ def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Seque
     """With the used ones, each less its own answer to the loop's moves.
 
     A neighbour may answer too faintly for that to be proven. What it then gives back belongs to the plant, which
-    would otherwise be seen as if the neighbour were held still.
+    would otherwise be seen as if the neighbour were held still. That holds only where it adds to the plant's gain:
+    an answer that may be chance must not make the plant look milder.
     """
     used, stretches = np.array([_cleaned(candidates[load.name]) for load in loads if load.used]), screened.stretches
     if not len(used):
         return screened
     lags = np.r_[1, _LAGS[1:-3] * _factor(screened)].tolist()
-    causes = [past_averages(np.diff(s.excitation, prepend=s.excitation[0]), lags) for s in stretches]
-    moves = np.hstack([np.diff(used[:, s.rows], prepend=used[:, s.start, None]) for s in stretches])
+    causes = [past_averages(_moves(s.excitation), lags) for s in stretches]
+    moves = np.hstack([_moves(used[:, s.rows]) for s in stretches])
     answers = np.array([_answer(np.hstack(causes), row) for row in moves])
+    inputs = np.vstack([np.hstack(causes), *(past_averages(row, lags) for row in moves)])
+    effects = _Model(inputs, np.hstack([_moves(s.y) for s in stretches])).gains.reshape(1 + len(used), -1)
+    of_excitation, *of_loads = _directions(effects)
+    answers[_directions(answers) * of_loads != of_excitation] = 0
     own = [used[:, s.rows] - np.cumsum(answers @ past, axis=1) for s, past in zip(stretches, causes, strict=True)]
     return replace(screened, stretches=[replace(s, loads=x) for s, x in zip(stretches, own, strict=True)])
 
 
+def _moves(x: Array) -> Array:
+    return np.diff(x, prepend=x[..., :1])
+
+
+def _directions(impulses: Array) -> Array:
+    """For each row, the sign of its step response where that is largest."""
+    steps = np.cumsum(impulses, axis=1)
+    return np.asarray(np.sign(steps.max(axis=1) + steps.min(axis=1)))
+
+
 def _answer(causes: Array, moves: Array) -> Array:
-    """Reweighted least squares, which passes over a signal's own jumps. James-Stein shrinkage takes off chance."""
+    """How a signal's `moves` follow the `causes`. James-Stein shrinkage takes off what chance would give.
+
+    Chance is what the same fit finds with the causes shifted in time (surrogate data). It is judged on the answer to a
+    step, since that is what the plant is then credited with.
+    """
+    gains = _past_jumps(causes, moves)
+    shifts = np.linspace(0, len(moves), _SURROGATES + 2, dtype=int)[1:-1]
+    chance = [_past_jumps(np.roll(causes, shift, axis=1), moves - gains @ causes) for shift in shifts]
+    variances = np.mean(np.cumsum(chance, axis=1) ** 2, axis=0) + np.finfo(float).tiny
+    strength = float(np.mean(np.cumsum(gains) ** 2 / variances))
+    return np.asarray(gains * (1 - _SHRINKAGE / max(strength, _SHRINKAGE)))
+
+
+def _past_jumps(causes: Array, moves: Array) -> Array:
+    """Reweighted least squares, which passes over a signal's own jumps."""
     weights = np.ones(len(moves))
     for _ in range(_REWEIGHTINGS):
         model = _Model(weights * causes, weights * moves)
         left = model.residual / weights
         weights = 1 / (1 + (left / (_JUMP * spread(left) + _FINEST * np.ptp(moves))) ** 2)
-    # A sensor's white noise cancels in the sums of the moves, so chance is judged on those.
-    by_chance = np.var(ndimage.uniform_filter1d(model.residual, _TIED_ROWS)) * _TIED_ROWS * len(causes)
-    explained = np.sum((model.gains @ causes) ** 2)
-    return np.asarray(model.gains * max(1 - _SHRINKAGE * by_chance / explained, 0) if explained else model.gains)
+    return model.gains
 
 
 def _cleaned(values: Array) -> Array:
