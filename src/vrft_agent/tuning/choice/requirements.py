@@ -22,9 +22,8 @@ from vrft_agent.tuning.terms.settings import Limits
 _NOMINAL_SHARE, _CAUTION, _CAUTIOUS_SHARE = 0.995, 2.0, 1.12
 # The independent estimate is rougher, so its peak may pass the limit by the first factor; by the second when it is
 # moved a standard error the wrong way; and by the third anywhere in the robustness band, hidden resonances included.
+# A conservative proposal keeps to the first anywhere in the stability band.
 _INDEPENDENT, _INDEPENDENT_ONE_SIGMA, _INDEPENDENT_WORST = 1.15, 1.4, 1.85
-# A conservative proposal passes the limit by no more than this factor anywhere in the stability band.
-_CONSERVATIVE_WORST = 1.25
 # Where the band is so wide that the running loop hardly meets the third, this share of its margin will do.
 _OF_RUNNING_MARGIN = 0.7
 # A proposal has this factor to spare on the certificate, so that it is still certified once its gains are rounded.
@@ -94,7 +93,7 @@ class Requirements:
         if not (self.conservative and self.certifier and self.old):
             return _SPARE * MIN_MARGIN
         running = self.certifier.assess(self.old.law).margin
-        wanted = min(1 / (_CONSERVATIVE_WORST * self.limits.max_sensitivity), running)
+        wanted = min(1 / (_INDEPENDENT * self.limits.max_sensitivity), running)
         return max(wanted, _SPARE * MIN_MARGIN)
 
     @cached_property

@@ -27,6 +27,7 @@ import numpy as np
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, encircles_origin, integrates
 from vrft_agent.tuning.response.decimation import View
+from vrft_agent.tuning.response.resonance import when_sharp
 from vrft_agent.tuning.terms.data import Array, Spectrum
 from vrft_agent.tuning.terms.verdict import Certificate, Nyquist, Reason
 
@@ -123,7 +124,7 @@ class Certifier:
     def with_missed_resonances(self) -> "Certifier":
         """With a stability band that holds every resonance that the search for ringing could have missed."""
         response, wider = self.response, copy.copy(self)
-        missed = np.where(self._hidden > 0, _MISSED * response.resolution, 0)
+        missed = np.where(self._hidden > 0, _MISSED * when_sharp(response.bandwidth) * response.resolution, 0)
         tallest = _TALLEST_MISSED * (np.abs(response.value) + response.error)
         wider.radius = np.maximum(self.radius, np.minimum(missed, tallest) + response.unresolved)
         return wider

@@ -94,6 +94,15 @@ def _band_means(power: Array, below: Array | float, above: Array | float) -> tup
     return np.maximum(total[high] - total[low], 1e-14 * total[-1]) / (high - low), high - low
 
 
+def _widths(bandwidth: float) -> Array:
+    return np.asarray(np.clip(_WIDE * bandwidth / FREQUENCIES, _NARROW, _WIDE))
+
+
+def when_sharp(bandwidth: float) -> Array:
+    """How many times `resolution` grows for a resonance that is as sharp inside the bandwidth as any above it."""
+    return np.asarray(np.sqrt(_widths(bandwidth) / _NARROW))
+
+
 def resolution(excitations: Sequence[Array], variance: float, bandwidth: float) -> Array:
     """The standard error with which the height of a resonance could be measured, with no prior at all.
 
@@ -101,7 +110,7 @@ def resolution(excitations: Sequence[Array], variance: float, bandwidth: float) 
     frequencies, where the excitation is usually weaker.
     """
     excitation = differenced(excitations)
-    size, width = _transform_size(len(excitation)), np.clip(_WIDE * bandwidth / FREQUENCIES, _NARROW, _WIDE)
+    size, width = _transform_size(len(excitation)), _widths(bandwidth)
     power, bins = _band_means(np.abs(fft.rfft(excitation, size)) ** 2, width / 2, 3 * width / 2)
     looks = np.maximum(bins * len(excitation) / size, 1)
     return np.asarray(np.abs(1 - DELAY) * np.sqrt(variance * len(excitation) / (power * looks)))
