@@ -8,6 +8,7 @@ import pytest
 from benchmarks import plants
 from tests.support.loops import PLANT, SAMPLES, SLUGGISH, assert_sound, codes, noise, settings, steps, verdict
 from vrft_agent import FirstOrderReference, LoopData, Pid, check
+from vrft_agent.tuning.diagnosis.gain_curve import StaticNonlinearity
 from vrft_agent.tuning.valve.finding import inspect_valve
 
 ROWS = np.arange(SAMPLES)
@@ -113,3 +114,20 @@ def test_an_output_that_jumps_in_every_sample_shows_no_sticking_valve():
         rng = np.random.default_rng(seed)
         data = plants.run_loop(plant, pid, rng.choice([-1.0, 1.0], 1000), 0.03 * rng.standard_normal(1000))
         assert inspect_valve(LoopData(u=data.u, y=data.y)) is None
+
+
+def test_a_loop_that_may_be_fragile_is_not_called_good():
+    best = plants.best_pi(PLANT, SLUGGISH, 10)
+    running = next(
+        p for k in np.arange(1, 2, 0.01) if plants.peak_sensitivity(PLANT, p := replace(best, kp=k * best.kp)) > 1.79
+    )
+    found = {
+        codes(verdict(plants.run_loop(PLANT, running, steps(k), noise(k, size=0.05)), running))[0] for k in range(4)
+    }
+    assert "not_enough_evidence" in found <= {"not_enough_evidence", "improves_robustness"}
+
+
+def test_a_curve_whose_highest_gain_is_unsure_cannot_justify_keep():
+    curve = StaticNonlinearity("u", 0.0, 1.0, np.linspace(-1, 1, 41), gain_error=0.05)
+    assert curve.doubt() is None
+    assert "factor of 1.8" in replace(curve, gain_error=0.6).doubt().reason.message

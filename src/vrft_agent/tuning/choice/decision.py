@@ -116,6 +116,14 @@ def _is_fragile(needs: Requirements) -> bool:
     return not needs.old.stable or surely > _FRAGILE * needs.limits.max_sensitivity
 
 
+def _may_be_fragile(needs: Requirements) -> bool:
+    """Whether the running loop passes the limit by so much, or is known so roughly, that `keep` could be wrong."""
+    if needs.old is None:
+        return False
+    limit, worst = needs.limits.max_sensitivity, needs.plant.peak_sensitivity(needs.old.law, _FRAGILE_ERRORS)
+    return needs.old.peak_sensitivity() > limit and worst > _FRAGILE * limit
+
+
 def _is_aggressive(needs: Requirements) -> bool:
     """Fragile, or so far past the limit that `keep` would be wrong however unsure that is."""
     if needs.old is None:
@@ -211,6 +219,9 @@ def _without_proposal(
             f"{needs.limits.max_sensitivity:g} inside the other limits. {richer} max_sensitivity or {others}.",
             progress=1.0,
         )
+    if _may_be_fragile(needs):
+        message = f"The running tuning may be too aggressive: {_lack_of_margin(needs)}. More setpoint steps will tell."
+        raise Refusal("not_enough_evidence", message, progress=0.9)
     if needs.aim.undecided:
         return Decision(None, (levels.ASK_FOR_GOAL,))
     best = uncertified or candidate

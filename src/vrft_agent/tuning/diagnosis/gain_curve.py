@@ -20,6 +20,7 @@ from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.screening.virtual_setpoint import with_input, with_measurement
 from vrft_agent.tuning.terms.data import Array
+from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.stretch import Stretch
 from vrft_agent.tuning.terms.verdict import GainCurve, Reason
 from vrft_agent.tuning.terms.wording import number_text
@@ -120,6 +121,17 @@ class StaticNonlinearity:
     def curve(self) -> GainCurve:
         levels = np.linspace(self.low, self.high, len(self.gain))
         return GainCurve(self.signal, tuple(levels[::4].tolist()), tuple(self.gain[::4].tolist()))
+
+    def doubt(self) -> Refusal | None:
+        """A design allows for the error of the highest gain. Where that matters, it finds fault with any tuning."""
+        if np.exp(self.gain_error) < _MATTERS:
+            return None
+        return Refusal(
+            "not_enough_evidence",
+            f"The plant's gain seems to vary, and the data fix its highest only to a factor of "
+            f"{np.exp(self.gain_error):.1f}. Log setpoint steps near the level at which the loop usually works.",
+            progress=0.9,
+        )
 
     def note(self) -> Reason:
         name, factor = "output" if self.signal == "u" else "measurement", 1 / self.gain.min()

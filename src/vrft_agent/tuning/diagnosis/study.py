@@ -104,7 +104,8 @@ def _linearised(look: Look, nonlinearity: StaticNonlinearity) -> Study:
     higher = float(np.exp(nonlinearity.gain_error))  # which the linearised data hold once already
     gains = float(nonlinearity.gain.min()) / higher, higher ** (_GAIN_ERRORS - 1)
     study = _investigate(replace(look.at(stretches), gains=gains), nonlinearity)
-    return replace(study, nonlinearity=nonlinearity, notes=(*study.notes, nonlinearity.note()))
+    notes, too_weak = (*study.notes, nonlinearity.note()), study.too_weak or nonlinearity.doubt()
+    return replace(study, nonlinearity=nonlinearity, notes=notes, too_weak=too_weak)
 
 
 def _from_rest(look: Look) -> Study | None:
