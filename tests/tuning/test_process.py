@@ -7,8 +7,8 @@ from scipy import signal
 from benchmarks import plants
 from vrft_agent.tuning.choice.process import describe
 from vrft_agent.tuning.fitting.ctls import Problem, Weight
-from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import fit_plant
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.numerics.law import Rate
 from vrft_agent.tuning.numerics.noise import WHITE
 from vrft_agent.tuning.terms.stretch import Stretch

@@ -1,6 +1,6 @@
 """What should this loop run?"""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from vrft_agent.tuning.diagnosis.swing import swing_first, swinging
 from vrft_agent.tuning.examination import Examination, examine, guarded, plant_model, refused, unless
 from vrft_agent.tuning.experiment.plan import plan_test
 from vrft_agent.tuning.health.figures import MIN_SHARE, retune_from
+from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.screening import explanations
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.installation import PLAIN, Installation
@@ -36,6 +37,21 @@ def design_for_plc(
     data: LoopData, settings: Settings, installation: Installation, second: LoopData | None = None
 ) -> Verdict:
     """`design`, with the choice and the certificate made on gains that the PLC can hold and the valves can bear."""
+    return designed(data, settings, installation, second).verdict
+
+
+@dataclass(frozen=True, eq=False)
+class Designed:
+    """A verdict with what it rests on. `needs` is None where the data do not show the plant."""
+
+    verdict: Verdict
+    examined: Examination
+    needs: Requirements | None
+
+
+def designed(
+    data: LoopData, settings: Settings, installation: Installation, second: LoopData | None = None
+) -> Designed:
     if (second is None) == (settings.estimator == "iv"):
         raise InputError('A second log and estimator = "iv" go together; give both or neither.')
     examined = examine(data, settings, second)
@@ -46,7 +62,8 @@ def design_for_plc(
                 with guarded():
                     needs = examined.requirements(settings, installation)
                     verdict = replace(verdict, plant=None if examined.study.too_weak else plant_model(needs))
-                    verdict = _conclude(verdict, _decide(data, examined, needs, settings), needs, examined)
+                    decision = _decide(data, examined, needs, settings)
+                    verdict = conclude(verdict, decision, needs, examined.study.certifier)
             except Refusal as refusal:
                 verdict = refused(verdict, refusal)
             verdict = replace(verdict, retune=_diagnosis(data, examined, verdict, settings, installation))
@@ -54,7 +71,7 @@ def design_for_plc(
             replace(verdict, test=plan_test(verdict, examined.screened, needs, settings)), data, settings
         )
     unasked = settings.goal_is_open and ASK_FOR_GOAL not in verdict.reasons
-    return replace(verdict, reasons=(*verdict.reasons, ASK_FOR_GOAL)) if unasked else verdict
+    return Designed(replace(verdict, reasons=(*verdict.reasons, ASK_FOR_GOAL)) if unasked else verdict, examined, needs)
 
 
 def _decide(data: LoopData, examined: Examination, needs: Requirements, settings: Settings) -> Decision:
@@ -76,11 +93,10 @@ def _decide(data: LoopData, examined: Examination, needs: Requirements, settings
     return decision
 
 
-def _conclude(verdict: Verdict, decision: Decision, needs: Requirements, examined: Examination) -> Verdict:
+def conclude(verdict: Verdict, decision: Decision, needs: Requirements, certifier: Certifier | None) -> Verdict:
     """The one place where a design makes a proposal, so the certificate is asked again whatever found the candidate."""
-    assert examined.study
-    certifier = examined.study.certifier
-    new = needs.rate.law(decision.controller) if decision.controller else None
+    assert certifier
+    new = needs.loop(decision.controller).law if decision.controller else None
     certificate = certifier.certify(new) if new else None
     if certificate and not certificate.certified:
         raise Refusal(certificate.reasons[0].code, certificate.reasons[0].message)

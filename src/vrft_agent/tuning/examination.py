@@ -14,8 +14,8 @@ from vrft_agent.tuning.diagnosis.look import Study
 from vrft_agent.tuning.diagnosis.study import investigate, require_usable
 from vrft_agent.tuning.diagnosis.valve import backlash_note, sticking_refusal
 from vrft_agent.tuning.experiment.plan import first_test_is_due
-from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import as_estimate
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.loads import findings
 from vrft_agent.tuning.loads.selection import select_loads, with_loads
 from vrft_agent.tuning.numerics.polynomials import delayed

@@ -3,9 +3,6 @@
 from vrft_agent.agent.config.tags import TagKey
 from vrft_agent.agent.config.values import Duration, KeyProblem, Table, Text
 
-# After a loop's name, it names that loop's setpoint as a load.
-SETPOINT_SUFFIX = ".SP"
-
 
 class SignalConfig(Table):
     plc: Text

@@ -11,7 +11,7 @@ from pydantic import AfterValidator, Field, PrivateAttr, ValidationInfo, model_v
 from vrft_agent.agent.config.loop import LoopConfig
 from vrft_agent.agent.config.loop_table import LoopTable
 from vrft_agent.agent.config.plc import PlcConfig
-from vrft_agent.agent.config.signal import SETPOINT_SUFFIX, SignalConfig
+from vrft_agent.agent.config.signal import SignalConfig
 from vrft_agent.agent.config.templates import Keys, Templates
 from vrft_agent.agent.config.values import (
     AnyCase,
@@ -25,6 +25,7 @@ from vrft_agent.agent.config.values import (
     nearest,
 )
 from vrft_agent.errors import InputError
+from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
 
 _SQLITE = "sqlite:///"
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from vrft_agent.agent.config import Config, LoopConfig, SignalConfig
-from vrft_agent.agent.config.signal import SETPOINT_SUFFIX
+from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
 
 
 class Candidate(NamedTuple):

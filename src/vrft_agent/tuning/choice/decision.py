@@ -42,12 +42,15 @@ def decide_automatically(needs: Requirements, settings: Settings) -> Decision:
     candidate = _search(needs, settings, needs.objective)
     if candidate is None and (lenient := levels.part_way(needs)):
         candidate = _search(lenient, settings, needs.objective)
-    reason = candidate and _case_for(candidate, needs, needs.aim.cost)
+    reason = candidate and case_for(candidate, needs, needs.aim.cost)
     if not (candidate and reason):
         return _without_proposal(candidate, needs, settings, needs.objective, needs.aim.cost)
+    return Decision(candidate, (reason, *room_notes(candidate, needs, settings), *held_back(candidate, needs)))
+
+
+def room_notes(candidate: Controller, needs: Requirements, settings: Settings) -> list[Reason]:
     stated = settings.largest_load is not None
-    room = [levels.room_note(needs.loop(candidate), needs, stated)] if needs.aim.load else []
-    return Decision(candidate, (reason, *room, *held_back(candidate, needs)))
+    return [levels.room_note(needs.loop(candidate), needs, stated)] if needs.aim.load else []
 
 
 def decide_by_reference(
@@ -65,7 +68,7 @@ def decide_by_reference(
     candidate = held(reference.toward(target, needs), needs, objective) if target else None
     on_path = candidate is not None
     candidate = candidate or _search(needs, settings, objective, found)
-    case = candidate and _case_for(candidate, needs, objective)
+    case = candidate and case_for(candidate, needs, objective)
     if not (candidate and case):
         return _without_proposal(candidate, needs, settings, objective, objective)
     reasons = [case] if case.code != "improves_performance" else []
@@ -153,7 +156,7 @@ def _too_aggressive(detuned: Controller, needs: Requirements) -> Refusal:
     )
 
 
-def _case_for(candidate: Controller, needs: Requirements, objective: Objective) -> Reason | None:
+def case_for(candidate: Controller, needs: Requirements, objective: Objective) -> Reason | None:
     loop = needs.loop(candidate)
     peak = loop.peak_sensitivity()
     if needs.old is None:
@@ -197,7 +200,7 @@ def _without_proposal(
     uncertified = _search(unchecked, settings, objective)
     if uncertified and _is_aggressive(needs):
         raise _too_aggressive(uncertified, needs)
-    if uncertified and _case_for(uncertified, unchecked, cost):
+    if uncertified and case_for(uncertified, unchecked, cost):
         raise Refusal(
             "not_enough_evidence",
             "Better gains seem to exist, but the data cannot certify them. Log more steps, larger and "

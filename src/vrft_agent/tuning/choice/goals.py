@@ -70,7 +70,7 @@ def aim_of(settings: Settings, largest_load: Callable[[], float]) -> Aim:
         load = settings.largest_load or largest_load()
         return Aim(_roughness, "the output's rate of change after a load step", True, load, settings.max_deviation)
     if settings.goal == "load":
-        return Aim(lambda loop: math.log(loop.load_iae()), "the error after a load step")
+        return Aim(_load_error, "the error after a load step")
     if settings.goal == "setpoint":
         return Aim(_tracking, "the error after a setpoint step")
     undecided = settings.goal_is_open
@@ -89,6 +89,10 @@ def largest_load(stretches: Sequence[Stretch], plant: Plant, bandwidth: float) -
             load = ndimage.uniform_filter1d(load, width // 2 + 1)
         ranges.append(np.ptp(load[width:-width]) if len(load) > 2 * width else 0.0)
     return float(max(ranges))
+
+
+def _load_error(loop: Loop) -> float:
+    return math.log(loop.load_iae())
 
 
 def _tracking(loop: Loop) -> float:

@@ -53,7 +53,7 @@ class Movement:
 
     def price(self, loop: Loop) -> float:
         """To add to the logarithm of a cost."""
-        return self.noise(loop) / (_DEAR * self.actuator.span)
+        return loop.law.kick * self.noise(loop) / (_DEAR * self.actuator.span)
 
     @property
     def bearable(self) -> float:

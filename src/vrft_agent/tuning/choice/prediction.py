@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from vrft_agent.tuning.choice.requirements import Requirements
-from vrft_agent.tuning.fitting.performance import Loop, UncertainPlant
+from vrft_agent.tuning.fitting.performance import Loop
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.polynomials import integrates
 from vrft_agent.tuning.response.certificate import Certifier
@@ -97,7 +98,7 @@ def _of_noise(value: float) -> Interval | None:
 
 def gain_of(candidate: Controller, needs: Requirements, objective: Callable[[Loop], float]) -> Interval | None:
     """The `improvement` on the running controller, if there is one."""
-    return improvement(needs.plant, needs.old.law, needs.rate.law(candidate), objective) if needs.old else None
+    return improvement(needs.plant, needs.old.law, needs.loop(candidate).law, objective) if needs.old else None
 
 
 def improvement(plant: UncertainPlant, old: Law, new: Law, objective: Callable[[Loop], float]) -> Interval | None:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vrft_agent.tuning.choice.prediction import FLOOR, SPREAD
 from vrft_agent.tuning.fitting.ctls import Plant
-from vrft_agent.tuning.fitting.performance import UncertainPlant
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.numerics.law import Rate
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.terms.data import Array, Spectrum

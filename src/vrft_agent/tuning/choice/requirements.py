@@ -8,8 +8,9 @@ import numpy as np
 from vrft_agent.tuning.choice.goals import Aim
 from vrft_agent.tuning.choice.movement import Movement
 from vrft_agent.tuning.fitting.ctls import Plant
-from vrft_agent.tuning.fitting.performance import Loop, UncertainPlant
-from vrft_agent.tuning.numerics.law import Law, Rate
+from vrft_agent.tuning.fitting.performance import Loop
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
+from vrft_agent.tuning.numerics.law import Coupling, Law, Rate
 from vrft_agent.tuning.response.certificate import MIN_MARGIN, Certifier
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import Array
@@ -42,7 +43,8 @@ class Requirements:
     """Without a `certifier`, only the limits on the fitted plant as if it were certain.
 
     Each `*_excess` is positive where its requirement fails. A `conservative` proposal is robust, and not only stable,
-    in the whole stability band, which costs little where a test can follow.
+    in the whole stability band, which costs little where a test can follow. New gains meet the plant times the
+    `coupling`; the running ones are judged as they run.
     """
 
     rate: Rate
@@ -54,9 +56,11 @@ class Requirements:
     movement: Movement
     installation: Installation
     conservative: bool = False
+    coupling: Coupling | None = None
 
-    def loop(self, controller: Controller) -> Loop:
-        return self.plant.under(self.rate.law(controller))
+    def loop(self, controller: Controller, coupling: Coupling | None = None) -> Loop:
+        law, coupling = self.rate.law(controller), coupling or self.coupling
+        return self.plant.under(replace(law, coupling=coupling) if coupling else law)
 
     def objective(self, loop: Loop) -> float:
         """The goal's, with the price of the output's movement."""
@@ -64,7 +68,7 @@ class Requirements:
 
     @cached_property
     def old(self) -> Loop | None:
-        return None if self.running is None else self.loop(self.running)
+        return None if self.running is None else self.plant.under(self.rate.law(self.running))
 
     @cached_property
     def _bearable_noise(self) -> float:
@@ -160,7 +164,8 @@ class Requirements:
             excesses["max_noise_gain"] = np.log(loop.valve_noise() / self._old_noise / limits.max_noise_gain)
         if limits.max_overshoot is not None:
             excesses["max_overshoot"] = _OVERSHOOT_SCALE * (loop.overshoot() - max(limits.max_overshoot, _NO_OVERSHOOT))
-        for key, most in (("max_output_noise", limits.max_output_noise), ("output_limits", self._bearable_noise)):
+        bearable = self._bearable_noise / loop.law.kick
+        for key, most in (("max_output_noise", limits.max_output_noise), ("output_limits", bearable)):
             if most and most < np.inf:
                 excesses[key] = self.movement.noise(loop) / most - 1
         if self.aim.undecided and self.old:

@@ -29,7 +29,7 @@ _INSIDE = 0.999
 # Without running gains to start from, kp and kp/ti are sought within this factor of a rough guess.
 _FREE_REACH = 30.0
 # Of gains that do about equally well, those nearer to the running ones win: doubling both must gain 1.5% of the cost.
-_TIE_BREAK = 0.03
+TIE_BREAK = 0.03
 # A derivative term must lower the cost by this share to be worth its noise.
 _DERIVATIVE_WORTH = 0.02
 # Points along each axis of the grid of starts: at first, and where the requirements leave too little room for that.
@@ -44,6 +44,49 @@ _MAX_STEPS = 25
 _FAR = 30.0
 
 
+def slsqp(figures: Callable[..., Array], start: Array) -> float | None:
+    """Sequential quadratic programming in the cube from -1 to 1, which follows the edges of the constraints.
+
+    `figures` gives the objective, and then each constraint's excess. Returns the minimum, if it ended on one.
+    """
+
+    def slopes(x: Array) -> Array:
+        steps = np.where(x - _PROBE < -1, _PROBE, -_PROBE)
+        return np.asarray(np.transpose([figures(*(x + step)) - figures(*x) for step in np.diag(steps)]) / steps)
+
+    clearance = _CLEARANCE * slopes(start)[1:].any(axis=1)
+    found = optimize.minimize(
+        lambda x: figures(*x)[0],
+        start,
+        jac=lambda x: slopes(x)[0].copy(),
+        method="SLSQP",
+        bounds=[(-1, 1)] * len(start),
+        constraints={"type": "ineq", "fun": lambda x: -figures(*x)[1:] - clearance, "jac": lambda x: -slopes(x)[1:]},
+        options={"ftol": _TOLERANCE, "maxiter": _MAX_STEPS},
+    )
+    return float(found.fun) if found.success else None
+
+
+class PidSpace:
+    """The logarithms of kp and kp/ti, and td/ti, each from -1 to 1. Weights and filter stay as they run."""
+
+    def __init__(self, needs: Requirements) -> None:
+        self._centre, self._derivative = _centre(needs), _INSIDE * needs.limits.max_derivative
+        self.reach = math.log(needs.limits.max_change if isinstance(needs.running, Pid) else _FREE_REACH) * _INSIDE
+
+    def pid(self, x: Array) -> Pid:
+        """With two coordinates, a PI."""
+        (p, i, d), centre = [*x.tolist(), -1.0][:3], self._centre
+        ti = centre.ti * math.exp(self.reach * (p - i))
+        td = (d + 1) / 2 * self._derivative * ti if centre.ki else 0.0
+        return replace(centre, kp=centre.kp * math.exp(self.reach * p), ti=ti, td=td)
+
+    def place(self, pid: Pid) -> Array:
+        gains = pid.kp / self._centre.kp, pid.ki / self._centre.ki if pid.ki and self._centre.ki else 1.0
+        derivative = 2 * pid.td / pid.ti / self._derivative - 1 if self._derivative else -1.0
+        return np.asarray(np.clip([*np.log(gains) / self.reach, derivative], -1, 1))
+
+
 class _Search:
     """Remembers the best admissible point of all that an optimiser visits."""
 
@@ -52,7 +95,7 @@ class _Search:
         self.best: tuple[float, Controller, Array] | None = None
 
     def _value(self, controller: Controller, loop: Loop) -> float:
-        return self.objective(loop) + _TIE_BREAK * self.needs.distance(controller, loop.law)
+        return self.objective(loop) + TIE_BREAK * self.needs.distance(controller, loop.law)
 
     def _admit(self, value: float, controller: Controller, x: Array) -> None:
         if math.isfinite(value) and (self.best is None or value < self.best[0]):
@@ -85,10 +128,7 @@ class _Search:
         return min(points, key=lambda x: self.score(x, screening=True))
 
     def slsqp(self, start: Array) -> bool:
-        """Sequential quadratic programming in the cube from -1 to 1, which follows the edges of the constraints.
-
-        Says whether it ended on an admissible minimum. It does not where the figures jump.
-        """
+        """Says whether it ended on an admissible minimum. It does not where the figures jump."""
 
         @cache
         def figures(*point: float) -> Array:
@@ -103,25 +143,8 @@ class _Search:
                 self._admit(value, controller, x)
             return np.fmax(np.fmin([value, *excesses], _FAR), -_FAR)
 
-        def slopes(x: Array) -> Array:
-            steps = np.where(x - _PROBE < -1, _PROBE, -_PROBE)
-            return np.asarray(np.transpose([figures(*(x + step)) - figures(*x) for step in np.diag(steps)]) / steps)
-
-        clearance = _CLEARANCE * slopes(start)[1:].any(axis=1)
-        found = optimize.minimize(
-            lambda x: figures(*x)[0],
-            start,
-            jac=lambda x: slopes(x)[0].copy(),
-            method="SLSQP",
-            bounds=[(-1, 1)] * len(start),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: -figures(*x)[1:] - clearance,
-                "jac": lambda x: -slopes(x)[1:],
-            },
-            options={"ftol": _TOLERANCE, "maxiter": _MAX_STEPS},
-        )
-        return bool(found.success and self.best is not None and self.best[0] <= found.fun + _CLEARANCE)
+        least = slsqp(figures, start)
+        return least is not None and self.best is not None and self.best[0] <= least + _CLEARANCE
 
     def nelder_mead(self, x: Array, step: float, place: Callable[[Array], Array] = np.asarray) -> Array:
         """Nelder-Mead, which needs no slopes, restarted because it stalls on the edges of the constraints."""
@@ -144,22 +167,13 @@ class _Search:
 
 
 def best_pid(needs: Requirements, objective: Objective, derivative: bool) -> Controller | None:
-    """Searches the logarithms of kp and kp/ti, and td/ti. Weights and filter stay those of the running PID."""
-    centre = _centre(needs)
-    reach = math.log(needs.limits.max_change if isinstance(needs.running, Pid) else _FREE_REACH) * _INSIDE
-
-    def make(x: Array) -> Pid:
-        p, i, d = [*x.tolist(), -1.0][:3]
-        ti = centre.ti * math.exp(reach * (p - i))
-        td = (d + 1) / 2 * _INSIDE * needs.limits.max_derivative * ti if centre.ki else 0.0
-        return replace(centre, kp=centre.kp * math.exp(reach * p), ti=ti, td=td)
-
-    pi = _Search(needs, objective, make)
+    space = PidSpace(needs)
+    pi = _Search(needs, objective, space.pid)
     p, i = pi.in_cube(*(product(np.linspace(-1, 1, points), repeat=2) for points in (_COARSE_GRID, _GRID)))
     if not derivative:
         return pi.result()
-    pid = _Search(needs, objective, make)
-    higher_p, higher_i = np.minimum([[p], [i]] + np.array([[0, 0.45, 1.0], [0, 0.25, 0.5]]) / reach, 1)
+    pid = _Search(needs, objective, space.pid)
+    higher_p, higher_i = np.minimum([[p], [i]] + np.array([[0, 0.45, 1.0], [0, 0.25, 0.5]]) / space.reach, 1)
     pid.in_cube(product(higher_p, higher_i, (-0.8, -0.4, 0.2, 0.9)))
     worthwhile = pid.best is not None and (pi.best is None or pid.best[0] < pi.best[0] - _DERIVATIVE_WORTH)
     return (pid.result() if worthwhile else None) or pi.result()

@@ -11,8 +11,8 @@ from vrft_agent.tuning.diagnosis.excitation import low_excitation
 from vrft_agent.tuning.diagnosis.gain_curve import StaticNonlinearity
 from vrft_agent.tuning.fitting.ctls import Problem, Weight
 from vrft_agent.tuning.fitting.minimiser import Fit
-from vrft_agent.tuning.fitting.performance import UncertainPlant
 from vrft_agent.tuning.fitting.plant_fit import fit_plant
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.loads.steps import with_steps
 from vrft_agent.tuning.loads.upsets import Upsets, find_upsets
 from vrft_agent.tuning.numerics.law import Law, Rate

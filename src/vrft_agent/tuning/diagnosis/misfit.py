@@ -7,7 +7,7 @@ import numpy as np
 from vrft_agent.tuning.diagnosis.late_ringing import onset
 from vrft_agent.tuning.fitting.ctls import Plant
 from vrft_agent.tuning.fitting.minimiser import Fit
-from vrft_agent.tuning.fitting.performance import UncertainPlant
+from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.loads.upsets import Upsets
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import Certifier

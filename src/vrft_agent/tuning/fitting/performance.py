@@ -1,23 +1,14 @@
-"""How a controller does on the plant that a fit implies, and how sure that is."""
+"""How a controller does on a plant."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from vrft_agent.tuning.fitting.ctls import Plant
-from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.numerics.law import Law
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, add, delayed, encircles_origin, filtered, integrates
 from vrft_agent.tuning.terms.data import Array, Spectrum
-
-# Step responses are followed this many samples beyond ten dead times; what is left of the IAE is added exactly.
-_HORIZON = 1500
-# Sensitivities to the parameters are taken over this share of a standard error, where they are still linear.
-_NUDGE = 1e-4
-# A nudged loop may diverge; its figures are capped here so that their squares stay finite.
-_HUGE = 1e100
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +21,7 @@ class Loop:
 
     @cached_property
     def gain(self) -> Spectrum:
-        return self.plant.response * self.law.response
+        return self.plant.response * self.law.acting
 
     @cached_property
     def poles(self) -> Array:
@@ -60,7 +51,10 @@ class Loop:
 
     def outputs(self) -> tuple[Array, Array]:
         """u after each of those two steps."""
-        return self._step(np.convolve(self.plant.den, self.law.setpoint)), -self.unweighted_tracking()
+        return self.setpoint_output(), -self.unweighted_tracking()
+
+    def setpoint_output(self) -> Array:
+        return self._step(np.convolve(self.plant.den, self.law.setpoint))
 
     def overshoot(self) -> float:
         """As a share of a setpoint step."""
@@ -79,7 +73,7 @@ class Loop:
 
     def step_travel(self) -> float:
         """The distance that u moves after a unit setpoint step."""
-        return float(np.abs(np.diff(self._step(np.convolve(self.plant.den, self.law.setpoint)), prepend=0)).sum())
+        return float(np.abs(np.diff(self.setpoint_output(), prepend=0)).sum())
 
     def _iae(self, num: Array) -> float:
         error = self._step(num)
@@ -129,31 +123,3 @@ def _at_zeros(level: Array, values: Spectrum) -> Spectrum:
     """`values`, interpolated where `level` passes through zero."""
     (k,) = np.nonzero((level[:-1] != 0) & (level[:-1] * level[1:] <= 0))
     return np.asarray(values[k] + (values[k + 1] - values[k]) * level[k] / (level[k] - level[k + 1]))
-
-
-class UncertainPlant:
-    """A fitted plant with its first-order uncertainty, and the `alternatives`: richer models that fit as well."""
-
-    def __init__(self, fit: Fit, *alternatives: Fit, horizon: int = 0) -> None:
-        self.alternatives = [alternative.plant for alternative in alternatives]
-        self.nominal, self.horizon = fit.plant, max(_HORIZON + 10 * fit.plant.delay, horizon)
-        self._nudged = [fit.nudged(_NUDGE * axis) for axis in fit.axes]
-        self._spread = np.array([(plant.response - self.nominal.response) / _NUDGE for plant in self._nudged])
-
-    def under(self, law: Law) -> Loop:
-        return Loop(self.nominal, law, self.horizon)
-
-    def slopes(self, figure: Callable[[Plant], Array | float]) -> Array:
-        """How any figure of the plant moves with each independent change of the fit by one standard error."""
-        slopes = (np.array([figure(plant) for plant in self._nudged]) - figure(self.nominal)) / _NUDGE
-        return np.asarray(np.clip(np.nan_to_num(slopes, posinf=0, neginf=0), -_HUGE, _HUGE))
-
-    def error(self, figure: Callable[[Plant], Array | float]) -> Array:
-        """The standard error of any figure of the plant."""
-        return np.asarray(np.linalg.norm(self.slopes(figure), axis=0))
-
-    def peak_sensitivity(self, law: Law, standard_errors: float) -> float:
-        """The peak of the sensitivity raised by that many standard errors at every frequency."""
-        sensitivity = 1 / (1 + self.nominal.response * law.response)
-        relative = np.linalg.norm((self._spread * (law.response * sensitivity)).real, axis=0)
-        return float(np.max(np.abs(sensitivity) * (1 + standard_errors * relative)))

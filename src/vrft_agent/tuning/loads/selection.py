@@ -73,6 +73,16 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
     return [*(Load(name, True) for name in used), *left]
 
 
+def answering(screened: Screened, loops: Mapping[str, tuple[Array, Array]]) -> list[str]:
+    """Of other loops, each a setpoint and a measurement, those that this one's moves upset, the most first."""
+    if not (loops and any(np.ptp(s.excitation) for s in screened.stretches)):
+        return []
+    table = _Table(screened.stretches, _factor(screened))
+    known = {name: pair for name, pair in loops.items() if max(map(table.missing, pair)) <= _MOST_MISSING}
+    gains = {name: table.answer_of(*(table.sampled(_cleaned(x)) for x in pair)) for name, pair in known.items()}
+    return sorted((name for name, gain in gains.items() if gain), key=lambda name: -gains[name])
+
+
 def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:
     """With the used ones, each less its own answer to the loop's moves.
 
@@ -224,6 +234,11 @@ class _Table:
         if own.chance_of(self._of_excitation) < _FOLLOWS:
             return True
         return own.chance_of(self.of_loop) < _FOLLOWS and own.gain_from(self.of_loop) > self._alone.gain_from(past)
+
+    def answer_of(self, setpoint: Sequence[Array], measurement: Sequence[Array]) -> float:
+        """Geweke's measure of the excitation's effect on another loop, or 0 if that could be chance."""
+        own = _Model(np.vstack([self.past(measurement), self.past(setpoint)]), _joined(measurement))
+        return own.gain_from(self._of_excitation) if own.chance_of(self._of_excitation) < _FOLLOWS else 0.0
 
     def is_tied_to(self, parts: Sequence[Array]) -> bool:
         """Its effect could then not show. An exact copy is only the setpoint under another name, and is not tied."""

@@ -1,6 +1,6 @@
 """A controller as the arrays that the numerics use, at the rate of the (perhaps decimated) data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,13 +11,29 @@ from vrft_agent.tuning.terms.data import Array, Spectrum
 
 
 @dataclass(frozen=True, eq=False)
+class Coupling:
+    """The factor that changes in other loops put on a loop's plant, on FREQUENCIES, with its standard `error`."""
+
+    value: Spectrum
+    error: Array
+
+    def __mul__(self, other: "Coupling") -> "Coupling":
+        errors = self.error * np.abs(other.value), other.error * np.abs(self.value)
+        return Coupling(self.value * other.value, np.hypot(*errors))
+
+
+@dataclass(frozen=True, eq=False)
 class Law:
-    """den u = setpoint r - num y, where den starts with 1. After decimation, `exact` is the law at its own rate."""
+    """den u = setpoint r - num y, where den starts with 1. After decimation, `exact` is the law at its own rate.
+
+    It acts on the plant that the data show, times the `coupling` if there is one.
+    """
 
     num: Array
     den: Array
     setpoint: Array
     exact: TransferFunction
+    coupling: Coupling | None = None
 
     @cached_property
     def num_response(self) -> Spectrum:
@@ -31,6 +47,16 @@ class Law:
     def response(self) -> Spectrum:
         return self.num_response / self.den_response
 
+    @cached_property
+    def acting(self) -> Spectrum:
+        """The loop gain over the plant that the data show."""
+        return self.response * self.coupling.value if self.coupling else self.response
+
+    @property
+    def kick(self) -> float:
+        """The coupling's size at the highest frequency, where only an inner loop's block still answers."""
+        return float(abs(self.coupling.value[-1])) if self.coupling else 1.0
+
     def exact_response(self, frequencies: Array) -> Spectrum:
         """At frequencies in radians per sample of the controller's own clock."""
         delay = np.exp(-1j * frequencies)
@@ -39,7 +65,7 @@ class Law:
     def scaled(self, gain: float) -> "Law":
         """As it acts on a plant with that multiple of the gain."""
         exact = TransferFunction(tuple(gain * x for x in self.exact.num), self.exact.den)
-        return self if gain == 1 else Law(gain * self.num, self.den, gain * self.setpoint, exact)
+        return self if gain == 1 else replace(self, num=gain * self.num, setpoint=gain * self.setpoint, exact=exact)
 
     @property
     def transfer(self) -> TransferFunction:

@@ -32,7 +32,7 @@ from vrft_agent.tuning.terms.data import Array, Spectrum
 from vrft_agent.tuning.terms.verdict import Certificate, Nyquist, Reason
 
 # The two wider bands' radius in standard errors of the complex estimate; toward the origin that is about 3.8 sigma.
-_BAND_ERRORS = 2.7
+BAND_ERRORS = 2.7
 # The stability band also holds any resonance that the noise could hide: this many of its standard errors within twice
 # the loop's bandwidth, where C0 itself may ring, and this many above ...
 _HIDDEN_IN_BAND, _HIDDEN_ABOVE = 3.0, 2.0
@@ -76,7 +76,8 @@ class Assessment:
 class _Curve:
     """`points = base + slope * response`, and 1 + C G is `points / unit`.
 
-    The sensitivity moves with the response at the rate `lever / |points|^2`.
+    The sensitivity moves with the response at the rate `lever / |points|^2`. A standard error of the law's coupling
+    moves the points by `doubt`.
     """
 
     base: Spectrum
@@ -84,14 +85,17 @@ class _Curve:
     points: Spectrum
     unit: Spectrum
     lever: Array
+    doubt: Array | float = 0.0
 
-    def nearest(self, radius: Array, slack: Array) -> Array:
+    def nearest(self, radius: Array, slack: Array, errors: float = BAND_ERRORS) -> Array:
         """One over the largest sensitivity of any response within `radius`; negative if one is unstable.
 
-        `slack` is how much of the points' distance from the origin can be relied on.
+        `slack` is how much of the points' distance from the origin can be relied on. The coupling may be off by
+        so many `errors`.
         """
-        size, gap = np.abs(self.points), slack - np.abs(self.slope) * radius
-        return np.where(gap > 0, gap * size / (np.abs(self.unit) * gap + self.lever * radius), gap / size)
+        size, moved = np.abs(self.points), errors * self.doubt
+        gap = slack - moved - np.abs(self.slope) * radius
+        return np.where(gap > 0, gap * (size - moved) / (np.abs(self.unit) * gap + self.lever * radius), gap / size)
 
     def widest(self, distance: float) -> Array:
         """The radius at which `nearest` falls to `distance`."""
@@ -116,7 +120,7 @@ class Certifier:
         self._hidden = hidden = hidden * resonant
         smooth = np.abs(response.value) + response.error
         self.robustness_radius, self.radius = (
-            np.maximum(_BAND_ERRORS * response.error, np.minimum(hidden, height * smooth)) + response.unresolved
+            np.maximum(BAND_ERRORS * response.error, np.minimum(hidden, height * smooth)) + response.unresolved
             for height in (_ROBUSTNESS_RESONANCE, _MAX_RESONANCE)
         )
         self.one_sigma_radius = response.error + response.unresolved
@@ -130,12 +134,13 @@ class Certifier:
         return wider
 
     def _curve(self, law: Law) -> _Curve:
-        value = self.response.value
-        if self.running is None:
-            base, slope = law.den_response, law.num_response
-            return _Curve(base, slope, base + slope * value, base, np.abs(base * slope))
-        base, gain = law.den_response / self.running.den_response, law.num_response / self.running.num_response
-        return _Curve(base, gain - base, base + (gain - base) * value, base * (1 - value), np.abs(base * gain))
+        value, base, gain, doubt = self.response.value, law.den_response, law.num_response, np.zeros(1)
+        if self.running is not None:
+            base, gain = base / self.running.den_response, gain / self.running.num_response
+        if law.coupling:
+            gain, doubt = gain * law.coupling.value, np.abs(gain * value) * law.coupling.error
+        slope, unit = (gain, base) if self.running is None else (gain - base, base * (1 - value))
+        return _Curve(base, slope, base + slope * value, unit, np.abs(base * gain), doubt)
 
     def assess(self, law: Law) -> Assessment:
         """`margin` is the least over `gains`; the other distances are those at the estimated gain."""
@@ -148,10 +153,8 @@ class Certifier:
         slack = size.copy()
         # Neighbouring points of the grid must be close enough for the curve not to slip round the origin between.
         slack[1:] = np.minimum(slack[1:], 2 * size[1:] - np.abs(np.diff(curve.points)))
-        nearest = [
-            curve.nearest(radius, slack).min()
-            for radius in (self.one_sigma_radius, self.robustness_radius, self.radius)
-        ]
+        bands = (self.one_sigma_radius, 1.0), (self.robustness_radius, BAND_ERRORS), (self.radius, BAND_ERRORS)
+        nearest = [curve.nearest(radius, slack, errors).min() for radius, errors in bands]
         distances = np.nan_to_num([np.min(size / np.abs(curve.unit)), *nearest], nan=-1.0)
         distances = np.minimum(distances, self._small_gain(law))
         return Assessment(
@@ -164,12 +167,13 @@ class Certifier:
         # Where the estimate itself comes too near, its error is what may have put it there.
         room = [np.maximum(curve.widest(distance), error / _MOST_NARROWING) for distance in (one_sigma, robustness)]
         hidden = np.where(self.robustness_radius > room[1], self._hidden, 0)
-        return np.asarray(np.max([error / room[0], _BAND_ERRORS * error / room[1], hidden / room[1]], axis=0))
+        return np.asarray(np.max([error / room[0], BAND_ERRORS * error / room[1], hidden / room[1]], axis=0))
 
     def _is_unstable(self, law: Law, curve: _Curve, response: Spectrum) -> bool:
         """A slow integrator acts below the grid's lowest frequency, so its sign is checked apart."""
         running_sign = 1.0 if self.running is None else self.running.num.sum()
-        backward = integrates(law.den) and law.num.sum() * running_sign * response[0].real <= 0
+        static = response[0] * law.acting[0] / law.response[0]
+        backward = integrates(law.den) and law.num.sum() * running_sign * static.real <= 0
         return bool(backward or encircles_origin(curve.base + curve.slope * response))
 
     def _small_gain(self, law: Law) -> float:
@@ -177,7 +181,7 @@ class Certifier:
         frequencies, bounds = self._beyond
         if not len(bounds):
             return np.inf
-        change = law.exact_response(frequencies)
+        change = law.kick * law.exact_response(frequencies)
         if self.running is None:
             return float(1 - np.max(np.abs(change) * bounds))
         change = change / self.running.exact_response(frequencies) - 1

@@ -10,6 +10,7 @@ from vrft_agent.tuning.terms.controller import Controller, TransferFunction
 from vrft_agent.tuning.terms.experiment import Plan
 from vrft_agent.tuning.terms.kind import Kind
 from vrft_agent.tuning.terms.load import Load, LoadStep
+from vrft_agent.tuning.terms.partner import Partner
 from vrft_agent.tuning.terms.settings import Goal
 from vrft_agent.tuning.terms.valve import Valve
 
@@ -48,10 +49,15 @@ ReasonCode = Literal[
     "load_steps",
     "starts_at_step",
     "kind_from_name",
+    "helps_partner",
+    "together",
+    "partners_found",
+    "poor_pairing",
     # keep
     "already_good",
     "gain_uncertain",
     "goal_unstated",
+    "held_by_partner",
     # refuse
     "too_few_samples",
     "frozen_sensor",
@@ -68,6 +74,9 @@ ReasonCode = Literal[
     "design_failed",
     "gains_scheduled",
     "load_with_setpoint",
+    "partner_at_risk",
+    "partner_unknown",
+    "wrong_pairing",
     # the certificate
     "certified",
     "unstable",
@@ -270,6 +279,9 @@ class Verdict:
     output limits, and `time_saturated` is the share of the data in automatic that was at one. `loads` answers for each
     of the data's, and `load_steps` holds the upsets that nothing measured. `kind`, `goal` and `max_deviation` are
     those that it was designed for. `retune` is what the data say of the running gains, whatever the preferences.
+
+    A proposal is safe alone, and with any of its `partners`' proposals, unless it names loops that it goes `together`
+    with. All of those gains then go in, this loop's among them, in the `write_order`, and back in the reverse.
     """
 
     verdict: Outcome
@@ -297,3 +309,6 @@ class Verdict:
     goal: Goal | None = None
     max_deviation: float | None = None
     retune: Retune | None = None
+    partners: tuple[Partner, ...] = ()
+    together: tuple[str, ...] = ()
+    write_order: tuple[str, ...] = ()

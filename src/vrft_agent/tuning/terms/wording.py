@@ -1,5 +1,7 @@
 """Numbers as people read them."""
 
+from collections.abc import Iterable
+
 _UNITS = (("d", 86400.0), ("h", 3600.0), ("min", 60.0))
 # What a peak sensitivity means, to stand beside the number. The figure is the usual rule, whatever the user's limit.
 ROBUST_PEAK = "under 1.6 is robust"
@@ -13,6 +15,11 @@ def number_text(value: float, digits: int = 3) -> str:
 def time_unit(seconds: float) -> tuple[str, float]:
     """The name and the length in seconds of the largest unit that fits at least three times."""
     return next((unit for unit in _UNITS if seconds >= 3 * unit[1]), ("s", 1.0))
+
+
+def listed_text(names: Iterable[str]) -> str:
+    *others, last = dict.fromkeys(names)
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def duration_text(seconds: float) -> str:

@@ -1,0 +1,154 @@
+"""How a set of loops stands under some changes: what it costs, and whether every member stays robust.
+
+A loop that changes meets all the requirements of a lone one, on the plant that the others then leave it. In every other
+situation, and for every loop that only feels the change, the same holds, or it is at least no worse off than it runs.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from vrft_agent.tuning.choice.requirements import Requirements
+from vrft_agent.tuning.fitting.performance import Loop
+from vrft_agent.tuning.interaction.network import USUAL, Changes, Network, Situation
+from vrft_agent.tuning.response.certificate import MIN_MARGIN
+from vrft_agent.tuning.terms.controller import Controller, Pid
+from vrft_agent.tuning.terms.data import Array
+
+# An outer loop whose data show nothing is taken to have a complementary sensitivity of up to the first figure, which
+# falls off from the second over its integral time. A change of its inner loop may use the third share of its margin.
+_UNKNOWN_PEAK, _UNKNOWN_BANDWIDTH, _OF_UNKNOWN_MARGIN = 1.5, 8.0, 0.4
+# Beside a peer whose data show nothing, a gain rises by no more than this factor.
+SMALL_STEP = 1.5
+# "No worse than it runs" is meant to within this much, which keeps the running gains themselves off the constraint.
+_SAME = 0.01
+# A peak sensitivity that passes its limit by this many standard errors is charged for, with this weight on the square
+# of the logarithm: 12% over the limit is worth a change.
+_SURELY, _FRAGILITY = 2.0, 15.0
+_FAR, _REMEMBERED = 30.0, 256
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """One loop in one situation."""
+
+    needs: Requirements
+    loop: Loop
+
+    @cached_property
+    def peak(self) -> float:
+        return self.loop.peak_sensitivity() if self.loop.stable else math.inf
+
+    @cached_property
+    def sure_peak(self) -> float:
+        """With the coupling as kind as the data allow."""
+        law = self.loop.law
+        assert law.coupling
+        doubt = _SURELY * law.coupling.error * np.abs(self.loop.plant.response * law.response)
+        return float(1 / (np.abs(1 + self.loop.gain) + doubt).min()) if self.loop.stable else _FAR
+
+    @cached_property
+    def evidence(self) -> Array:
+        return self.needs.evidence_excesses(self.loop)
+
+    @cached_property
+    def margin(self) -> float:
+        assert self.needs.certifier
+        return self.needs.certifier.assess(self.loop.law).margin if self.loop.stable else -1.0
+
+    @cached_property
+    def cost(self) -> float:
+        """A logarithm, like `objective`."""
+        return self.needs.aim.cost(self.loop) if self.loop.stable else _FAR
+
+    @cached_property
+    def objective(self) -> float:
+        return self.needs.objective(self.loop) if self.loop.stable else _FAR
+
+
+class Appraiser:
+    """`running` holds what unknown partners run, and `unsure` each loop's peers whose answer to it is unknown."""
+
+    def __init__(
+        self, network: Network, running: Mapping[str, Controller], unsure: Mapping[str, Collection[str]]
+    ) -> None:
+        self.network, self._running, self.unsure = network, running, unsure
+        self._influences = {name: sorted(network.influences(name)) for name in network.nodes}
+        self._standing = lru_cache(_REMEMBERED)(self._stand)
+        self._as_it_runs = lru_cache(None)(lambda name, situation: self._stand(name, situation, ()))
+
+    def _stand(self, name: str, situation: Situation, changes: tuple[tuple[str, Controller], ...]) -> Standing:
+        node, new = self.network.nodes[name], dict(changes)
+        return Standing(
+            node.needs, node.needs.loop(new.get(name, node.running), self.network.coupling(name, new, situation))
+        )
+
+    def standing(self, name: str, changes: Changes, situation: Situation = USUAL) -> Standing:
+        felt = tuple((each, changes[each]) for each in self._influences[name] if each in changes)
+        return self._standing(name, situation, felt) if felt else self._as_it_runs(name, situation)
+
+    def standings(self, name: str, changes: Changes) -> dict[Situation, Standing]:
+        return {each: self.standing(name, changes, each) for each in self.network.situations(name)}
+
+    def peak(self, name: str, changes: Changes) -> float:
+        return max(each.peak for each in self.standings(name, changes).values())
+
+    def affected(self, names: Collection[str]) -> list[str]:
+        return [name for name, influences in self._influences.items() if not set(names).isdisjoint(influences)]
+
+    def fragility(self, name: str, changes: Changes) -> float:
+        """To add to the logarithm of a cost."""
+        limit = self.network.nodes[name].needs.limits.max_sensitivity
+        peak = max(each.sure_peak for each in self.standings(name, changes).values())
+        return _FRAGILITY * math.log(max(peak / limit, 1)) ** 2
+
+    def own_excesses(self, name: str, changes: Changes) -> Array:
+        """For a loop that changes. Like all excesses, each is positive where its requirement fails."""
+        usual = self.standing(name, changes)
+        limits = usual.needs.limit_excesses(changes[name], usual.loop)
+        return _bounded([*limits.values(), *usual.evidence], usual)
+
+    def felt_excesses(self, name: str, changes: Changes) -> Array:
+        """In the situations that `own_excesses` leaves."""
+        parts = [np.empty(0)]
+        for situation, new in self.standings(name, changes).items():
+            if name not in changes or situation != USUAL:
+                old = self.standing(name, {}, situation)
+                peak = math.log(min(new.peak, _FAR) / max(min(old.peak, _FAR), new.needs.limits.max_sensitivity))
+                parts.append(_bounded([peak, *(new.evidence - np.maximum(old.evidence, 0))], new) - _SAME)
+        return np.concatenate(parts)
+
+    def unknown_excesses(self, name: str, changes: Changes) -> Iterator[tuple[str, float]]:
+        """For each partner whose data show nothing, by how much the change is more than a small step."""
+        node = self.network.nodes[name]
+        for outer in self.network.related(name, "outer"):
+            if outer not in self.network.nodes:  # the small-gain theorem, on a bound of its response
+                change = np.abs(self.network.setpoint_response(name, changes, name).value - 1)
+                pid = self._running.get(outer)
+                corner = _UNKNOWN_BANDWIDTH / pid.ti if isinstance(pid, Pid) and pid.ki else np.inf
+                bound = _UNKNOWN_PEAK * np.minimum(corner / node.frequencies, 1)
+                yield outer, float(np.max(change * bound)) - _OF_UNKNOWN_MARGIN
+        for peer in self.unsure.get(name, ()):
+            new = self.standing(name, changes).loop.law
+            rise = np.abs(new.response / node.needs.rate.law(node.running).response)
+            yield peer, math.log(float(rise.max()) / SMALL_STEP)
+
+    def is_stable(self, changes: Changes, situations: Collection[Situation] | None = (USUAL,)) -> bool:
+        """Whether that is certified, in these `situations` or in all, wherever it is for the running gains."""
+        return all(
+            new.loop.stable
+            and new.margin >= (MIN_MARGIN if name in changes and situation == USUAL else self._least(name, situation))
+            for name in self.affected(changes)
+            for situation, new in self.standings(name, changes).items()
+            if situations is None or situation in situations
+        )
+
+    def _least(self, name: str, situation: Situation) -> float:
+        return min(MIN_MARGIN, self.standing(name, {}, situation).margin - _SAME)
+
+
+def _bounded(excesses: list[float], standing: Standing) -> Array:
+    return np.fmax(np.fmin(excesses, _FAR), -_FAR) if standing.loop.stable else np.full(len(excesses), _FAR)

@@ -1,0 +1,206 @@
+"""What should these loops run, given that they act on each other?
+
+Each is first designed as a lone loop, and says whom its moves upset. Those findings make a network of the loops, on
+which the proposals are then checked, held back, or made anew as a set.
+"""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+from vrft_agent.tuning.choice.breaches import held_back
+from vrft_agent.tuning.choice.decision import Decision, case_for, room_notes
+from vrft_agent.tuning.design import conclude, designed
+from vrft_agent.tuning.examination import Examination, guarded
+from vrft_agent.tuning.interaction import findings
+from vrft_agent.tuning.interaction.answers import Answer, estimate_answer
+from vrft_agent.tuning.interaction.appraisal import Appraiser
+from vrft_agent.tuning.interaction.joint import JointSearch, Wish
+from vrft_agent.tuning.interaction.links import Cascade, cascade_of, components, joined
+from vrft_agent.tuning.interaction.network import Changes, Links, Network
+from vrft_agent.tuning.interaction.node import Node
+from vrft_agent.tuning.interaction.together import sets_of, write_order
+from vrft_agent.tuning.loads.selection import answering
+from vrft_agent.tuning.terms.controller import Controller, Pid
+from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.member import Member
+from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX, Relation
+from vrft_agent.tuning.terms.refusal import Refusal
+from vrft_agent.tuning.terms.settings import Settings
+from vrft_agent.tuning.terms.verdict import Reason, Verdict
+
+# Each peer doubles the situations in which a loop must be robust.
+_MOST_PEERS = 3
+# A change was held back if its loop's own goal is worse off by this logarithm.
+_HELD = 0.03
+
+
+@dataclass(frozen=True, eq=False)
+class Studied:
+    """A loop's `verdict` as a lone one, and what its data say of the others. It holds no rows.
+
+    `notes` are the reasons that any verdict on these data gives. `node` is None where they do not show the plant.
+    `unseen` are the declared peers whose signals were not at hand.
+    """
+
+    verdict: Verdict
+    settings: Settings
+    notes: tuple[Reason, ...] = ()
+    node: Node | None = None
+    wish: Wish = field(default_factory=Wish)
+    seen: Mapping[str, Relation] = field(default_factory=dict)
+    declared: Mapping[str, Relation] = field(default_factory=dict)
+    running: Mapping[str, Controller] = field(default_factory=dict)
+    unseen: tuple[str, ...] = ()
+
+
+def design_members(members: Mapping[str, Member]) -> dict[str, Verdict]:
+    """A partner that is not among the members counts as one whose data show nothing."""
+    return design_sets({name: study_member(name, member) for name, member in members.items()})
+
+
+def study_member(name: str, member: Member, second: LoopData | None = None) -> Studied:
+    """The costly part, which needs no other member's result."""
+    cascade, settings = cascade_of(name, member), member.settings
+    lone = designed(apart_from(cascade, member), settings, member.installation, second)
+    verdict, needs = lone.verdict, lone.needs
+    seen, answers = find_partners(name, member, cascade, lone.examined)
+    node = Node(needs, answers) if needs and needs.old else None
+    code = verdict.reasons[0].code
+    settled = verdict.verdict != "refuse" or code == "no_feasible_controller"
+    tunable = isinstance(verdict.running, Pid) and settings.structure != "arx" and settings.reference == "auto"
+    free = settled and tunable and not member.fixed and not (settings.goal_is_open and verdict.controller is None)
+    candidate = None if member.fixed else verdict.controller
+    wish = Wish(candidate, free, urgent=bool(candidate) and code != "improves_performance")
+    unseen = tuple(
+        other for other, kind in member.declared.items() if kind == "peer" and other not in member.neighbours
+    )
+    return Studied(
+        verdict, settings, lone.examined.verdict.reasons, node, wish, seen, member.declared, member.running, unseen
+    )
+
+
+def apart_from(cascade: Cascade, member: Member) -> LoopData:
+    """The loops of its own cascade only repeat a loop's signals, so they are no loads."""
+    repeats = {each + ending for each in cascade.relatives for ending in ("", SETPOINT_SUFFIX)}
+    return replace(member.data, loads={load: x for load, x in member.data.loads.items() if load not in repeats})
+
+
+def find_partners(
+    name: str, member: Member, cascade: Cascade, examined: Examination
+) -> tuple[dict[str, Relation], dict[str, Answer]]:
+    """A loop that another leads has no moves of its own, and its error is its leader's doing. So it is nobody's peer,
+    unless the configuration says so."""
+    grouped = [other for other, kind in member.declared.items() if kind == "peer" and other in member.neighbours]
+    others = {
+        other: each
+        for other, each in member.neighbours.items()
+        if other not in cascade.relatives and (other in grouped or cascade.led.isdisjoint((name, other)))
+    }
+    upset, answers = [], {}
+    with suppress(Refusal), guarded():
+        upset = answering(examined.screened, {other: (each.r, each.y) for other, each in others.items()})
+        likeliest = sorted(
+            {*upset, *grouped} & others.keys(),
+            key=lambda other: (other not in grouped, [*upset, other].index(other), other),
+        )
+        peers = {other: others[other] for other in likeliest[:_MOST_PEERS]} if examined.study else {}
+        estimates = {other: estimate_answer(examined.screened, other, peers) for other in peers}
+        answers = {other: answer for other, answer in estimates.items() if answer}
+    seen: dict[str, Relation] = dict.fromkeys(upset, "downstream")
+    seen.update(dict.fromkeys(cascade.inner, "inner"))
+    seen.update(dict.fromkeys(cascade.outer, "outer"))
+    return seen, answers
+
+
+def design_sets(studied: Mapping[str, Studied]) -> dict[str, Verdict]:
+    verdicts: dict[str, Verdict] = {}
+    for members, links in divided(studied):
+        verdicts |= design_set(members, links)
+    return {name: verdicts[name] for name in studied}
+
+
+def divided(studied: Mapping[str, Studied]) -> list[tuple[dict[str, Studied], Links]]:
+    """The sets that can be designed apart, each with its links."""
+    links = joined(*({name: getattr(each, key) for name, each in studied.items()} for key in ("seen", "declared")))
+    return [({n: studied[n] for n in names}, {n: links[n] for n in names}) for names in components(links)]
+
+
+def appraiser_of(studied: Mapping[str, Studied], links: Links) -> Appraiser:
+    """A peer is unsure if this loop upsets it, or may, and nothing shows how much comes back."""
+    network = Network({name: each.node for name, each in studied.items() if each.node}, links)
+    running = {name: gains for each in studied.values() for name, gains in each.running.items()}
+    running |= {name: each.verdict.running for name, each in studied.items() if each.verdict.running}
+    unsure = {
+        name: [
+            peer
+            for peer in network.related(name, "peer")
+            if peer in studied[name].unseen or (peer in studied[name].seen and peer not in network.nodes)
+        ]
+        for name in network.nodes
+    }
+    return Appraiser(network, running, unsure)
+
+
+def design_set(studied: Mapping[str, Studied], links: Links) -> dict[str, Verdict]:
+    appraiser = appraiser_of(studied, links)
+    network = appraiser.network
+    coupled = [name for name in network.nodes if set(links[name].values()) - {"downstream"}]
+    with guarded():
+        pairings = {name: findings.pairing(network, name) for name in studied}
+        wrong = {name for name, reasons in pairings.items() if reasons and reasons[0].code == "wrong_pairing"}
+        wishes = {name: Wish() if name in wrong else studied[name].wish for name in coupled}
+        orders, changes = _chosen(appraiser, wishes)
+        verdicts = {}
+        for name, each in studied.items():
+            order = next((order for order in orders if name in order), ())
+            own = {member: changes[member] for member in order}
+            verdict = _revised(name, each, appraiser, own, order) if name in coupled else each.verdict
+            partners = findings.partners_of(name, appraiser, each.declared, own)
+            reasons = (*verdict.reasons, *pairings[name], *findings.found_note(partners))
+            if name in wrong:
+                verdict, reasons = replace(verdict, verdict="refuse"), (*pairings[name], *each.notes)
+            verdicts[name] = replace(verdict, reasons=reasons, partners=partners)
+    return verdicts
+
+
+def _chosen(appraiser: Appraiser, wishes: Mapping[str, Wish]) -> tuple[list[tuple[str, ...]], Changes]:
+    """Each set in the order of its writes, and the gains. A set that cannot go in stably is dropped."""
+    with suppress(Refusal), guarded():
+        search = JointSearch(appraiser, wishes)
+        changes = search.best()
+        sets = sets_of(changes, appraiser, search)
+        orders = [write_order({name: changes[name] for name in names}, appraiser) for names in sets]
+        return [order for order in orders if order], changes
+    return [], {}
+
+
+def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes, order: Sequence[str]) -> Verdict:
+    """The verdict of a loop that has partners, given the `changes` that its own goes with."""
+    lone, node, wish = studied.verdict, appraiser.network.nodes[name], studied.wish
+    partners = [other for other, kind in appraiser.network.links[name].items() if kind != "downstream"]
+    wanted = {name: wish.candidate} if wish.candidate else {}
+    unknown = [
+        other
+        for each in appraiser.affected(wanted)
+        for other, excess in appraiser.unknown_excesses(each, wanted)
+        if excess > 0
+    ]
+    bare = replace(lone, reasons=studied.notes, controller=None, certificate=None)
+    if name not in changes:
+        if not wanted and lone.verdict != "propose":
+            return lone
+        reason = findings.withdrawn(partners, unknown, lone.reasons[0] if wish.urgent else None)
+        kept = conclude(bare, Decision(None, (reason,)), node.needs, node.needs.certifier)
+        return replace(kept, retune=None) if reason.code == "held_by_partner" else replace(kept, verdict="refuse")
+    together = tuple(other for other in order if other != name)
+    if changes == wanted:
+        return lone
+    needs, gains = replace(node.needs, coupling=appraiser.network.coupling(name, changes)), changes[name]
+    claim = case_for(gains, needs, needs.aim.cost) or findings.mended(name, appraiser, changes)
+    reasons = [claim or findings.helps(together or partners), *room_notes(gains, needs, studied.settings)]
+    reasons += [findings.together_note(name, order)] if together else []
+    if wanted and appraiser.standing(name, changes).objective > appraiser.standing(name, wanted).objective + _HELD:
+        reasons.append(findings.held_by(partners, unknown))
+    verdict = conclude(bare, Decision(gains, (*reasons, *held_back(gains, needs))), needs, needs.certifier)
+    return replace(verdict, together=together, write_order=tuple(order) if together else ())
