@@ -15,7 +15,7 @@ from vrft_agent.storage.files import beside, create_private
 from vrft_agent.storage.models import Base
 
 # The newest migration. It is named here so that opening a current database need not import Alembic.
-FORMAT_VERSION = "0005"
+FORMAT_VERSION = "0006"
 # "VRFT", in the header field that SQLite keeps for telling whose file it is.
 APPLICATION_ID = 0x56524654
 # Seconds to wait for another writer. The agent's own transactions take milliseconds.

@@ -9,6 +9,7 @@ from sqlalchemy import JSON, ForeignKey, Index, MetaData, Text, UniqueConstraint
 from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
 
 from vrft_agent.storage.verdict_json import VerdictJson
+from vrft_agent.tuning.terms.partner import Relation
 
 Json = dict[str, Any]
 Gains = dict[str, float]
@@ -23,6 +24,7 @@ AlarmCause = Literal[
     "rollback",
     "held_up",
     "failed_write",
+    "half_set",
     "bump",
     "displaced",
     "setpoint",
@@ -225,6 +227,8 @@ class Proposal(Base):
 
     `by_hand` marks one that the agent may not write, for its bump, and `recheck` one whose rollback has yet to be seen
     to have calmed the plant.
+
+    Proposals that are safe only together share a `set_id`, which is the id of the first. They go in in order of id.
     """
 
     __tablename__ = "proposals"
@@ -253,6 +257,7 @@ class Proposal(Base):
     keeps_samples: Mapped[bool] = mapped_column(default=False, server_default="1")
     by_hand: Mapped[bool] = mapped_column(default=False, server_default="0")
     recheck: Mapped[bool] = mapped_column(default=False, server_default="0")
+    set_id: Mapped[int | None] = mapped_column(index=True)
 
     design: Mapped[Design] = relationship()
     previous: Mapped[Tuning] = relationship(foreign_keys=previous_id)
@@ -266,6 +271,23 @@ class ProposalLoad(Base):
 
     proposal_id: Mapped[int] = mapped_column(ForeignKey("proposals.id"), primary_key=True)
     batch_id: Mapped[int] = mapped_column(ForeignKey("batches.id", ondelete="CASCADE"), primary_key=True, index=True)
+
+
+class FoundLink(Base):
+    """The data of `loop` have shown `partner` to be its inner or outer loop, or to be upset by its moves.
+
+    `misses` counts the latest designs in a row whose data should have shown that, and did not.
+    """
+
+    __tablename__ = "found_links"
+    __table_args__ = (UniqueConstraint("loop", "partner"),)
+
+    id: Mapped[int] = mapped_column(primary_key=True)
+    loop: Mapped[str]
+    partner: Mapped[str] = mapped_column(index=True)
+    relation: Mapped[Relation] = mapped_column(Text)
+    since: Mapped[float]
+    misses: Mapped[int] = mapped_column(default=0)
 
 
 class Write(Base):
@@ -304,7 +326,8 @@ class Experiment(Base):
 
     `terms` is the configuration that an approval rests on. `origin` is the setpoint to come back to, and `displaced`
     holds from before the first move until the agent has no more to do about that. `moved_from` and `moved_to` are the
-    values of the setpoint tag that are the test's own. `stop_reason` is why it is to be aborted, or was.
+    values of the setpoint tag that are the test's own. `stop_reason` is why it is to be aborted, or was. `strain` is
+    what it did to the signals that guard it.
     """
 
     __tablename__ = "tests"
@@ -336,6 +359,7 @@ class Experiment(Base):
     stop_reason: Mapped[str | None]
     first_batch_id: Mapped[int | None]
     last_batch_id: Mapped[int | None]
+    strain: Mapped[Json | None]
 
     design: Mapped[Design] = relationship()
 

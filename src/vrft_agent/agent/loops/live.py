@@ -8,17 +8,22 @@ from typing import Literal
 
 from vrft_agent.agent.config import Config, LoopConfig
 from vrft_agent.agent.encoding.codec import Json, controller_from_json, controller_to_json, settings_to_json
+from vrft_agent.agent.loops.declared import declared_partners
 from vrft_agent.agent.loops.wiring import Edits, edits, stored_form
 from vrft_agent.connectors.pid_forms.form import PidForm, one_line
 from vrft_agent.errors import InputError
 from vrft_agent.storage.models import Gains, Proposal, Tuning
 from vrft_agent.tuning.terms.controller import Controller, Pid
+from vrft_agent.tuning.terms.partner import Relation
 from vrft_agent.tuning.terms.settings import Settings
 
 
 @dataclass(frozen=True)
 class LiveLoop:
-    """`partners` are the loops that it interacts with. It is `led` if one of them sets its setpoint."""
+    """`partners` are the loops that it is declared to interact with, and `declared` says how the direct ones do.
+
+    It is `led` if one of them sets its setpoint.
+    """
 
     name: str
     plc: str
@@ -28,6 +33,7 @@ class LiveLoop:
     partners: tuple[str, ...] = ()
     led: bool = False
     outer_is_collected: bool = False
+    declared: tuple[tuple[str, Relation], ...] = ()
 
     @cached_property
     def has_gain_tags(self) -> bool:
@@ -95,7 +101,8 @@ def live_loop(config: Config, name: str) -> LiveLoop | None:
     partners = config.partners(name)
     outer = [config.loops[partner] for partner in partners if config.loops[partner].inner == name]
     collected = any(each.enabled and each.plc and each.tags for each in outer)
-    return LiveLoop(name, loop.plc, config.plcs[loop.plc].url, loop.sample_time, loop, partners, bool(outer), collected)
+    url, declared = config.plcs[loop.plc].url, tuple(declared_partners(config, name).items())
+    return LiveLoop(name, loop.plc, url, loop.sample_time, loop, partners, bool(outer), collected, declared)
 
 
 def live_loops(config: Config) -> dict[str, LiveLoop]:
