@@ -26,6 +26,7 @@ from vrft_agent.agent.cli import (
     simulate,
     status,
     steering,
+    survey,
 )
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.clock import HOST_CLOCK, Clock
@@ -40,6 +41,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 for module in (
+    survey,
     init,
     simulate,
     browse,

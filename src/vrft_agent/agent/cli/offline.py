@@ -28,7 +28,6 @@ def design(
     """Design a tuning from a log file. The verdict is propose, keep or refuse."""
     from vrft_agent.agent.cli.log_case import open_log
     from vrft_agent.agent.loops.kinds import with_kind_note
-    from vrft_agent.tuning.design import design_for_plc
 
     if report and report.exists() and any(f and f.exists() and report.samefile(f) for f in (log, config, second_log)):
         raise InputError(f"--report {report} would overwrite an input; give another name, such as report.html.")
@@ -37,7 +36,7 @@ def design(
         raise InputError(f'{config}: estimator = "iv" and --second-log go together; give both or neither.')
     second = case.repeat(second_log).data if second_log else None
     with one_thread():
-        verdict = with_kind_note(design_for_plc(case.log.data, case.settings, case.installation, second), case.loop)
+        verdict = with_kind_note(case.design(second), case.loop)
 
     if report:
         from vrft_agent.agent.reports.page import write_report

@@ -17,6 +17,7 @@ from vrft_agent.errors import InputError
 from vrft_agent.storage.models import Batch
 from vrft_agent.storage.queries import newest
 from vrft_agent.tuning.terms.controller import Holdable, Pid, setpoint_numerator
+from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.installation import Actuator, Installation
 
 
@@ -29,10 +30,13 @@ class _Seen:
     u: float = math.nan
 
 
-def installation(config: Config, name: str, session: Session | None = None) -> Installation:
-    """Without a `session`, the inner loops are as the configuration has them, and work in the middle of their range."""
+def installation(
+    config: Config, name: str, session: Session | None = None, logged: Mapping[str, LoopData] | None = None
+) -> Installation:
+    """Without a `session`, the inner loops are as the configuration has them, and work in the middle of their range
+    unless they are among the `logged`."""
     loop = config.loops[name]
-    seen = partial(_as_stored, session) if session else partial(_as_configured, config)
+    seen = partial(_as_stored, session) if session else partial(_as_configured, config, logged or {})
     bounds = _Bounds(loop.form, tuple(loop.bounds.items())) if loop.bounds else None
     return Installation(holdable(loop), bounds, tuple(_inner_actuators(config, name, seen)))
 
@@ -84,9 +88,10 @@ def _inner_actuators(config: Config, name: str, seen: Callable[[str], _Seen]) ->
         outer = inner
 
 
-def _as_configured(config: Config, name: str) -> _Seen:
+def _as_configured(config: Config, logged: Mapping[str, LoopData], name: str) -> _Seen:
     controller = config.loops[name].configured_controller
-    return _Seen(controller if isinstance(controller, Pid) else None)
+    pid = controller if isinstance(controller, Pid) else None
+    return _at_work(pid, logged[name]) if name in logged else _Seen(pid)
 
 
 def _as_stored(session: Session, name: str) -> _Seen:
@@ -96,7 +101,10 @@ def _as_stored(session: Session, name: str) -> _Seen:
     )
     if batch is None:
         return _Seen(None)
-    data = load_batches(session, [batch])
+    return _at_work(stored_pid(batch.tuning.controller), load_batches(session, [batch]))
+
+
+def _at_work(pid: Pid | None, data: LoopData) -> _Seen:
     good = np.isfinite(data.u + (0 if data.r is None else data.r))
     r, u = (float(np.median(x[good])) if x is not None and good.any() else math.nan for x in (data.r, data.u))
-    return _Seen(stored_pid(batch.tuning.controller), r, u)
+    return _Seen(pid, r, u)

@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass
 
+from vrft_agent.agent.config import LoopConfig
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.agent.views.standings import Standing
 from vrft_agent.storage.summaries import WINDOW
-from vrft_agent.tuning.terms.wording import duration_text
+from vrft_agent.tuning.health.figures import Health
+from vrft_agent.tuning.terms.verdict import Verdict
+from vrft_agent.tuning.terms.wording import duration_text, listed_text
 
 _CURES = {
     "valve": "Have the valve stroked and checked; tuning will not cure it.",
@@ -14,6 +17,11 @@ _CURES = {
     "no data": "Check the sensor and the tags: `vrft-agent doctor`.",
     "oscillation": "Put it in manual for a few cycles: if the swing goes on, it comes from elsewhere.",
 }
+_LOGGED_CURES = {"no data": "Check the sensor, and the historian's record of it."}
+# An inner loop passes these on to its outer one.
+_OPENED = ("in manual", "saturated")
+# These verdicts say more than the health does.
+_DECISIVE = ("design_failed", "wrong_pairing", "partner_at_risk")
 
 
 @dataclass(frozen=True)
@@ -36,9 +44,33 @@ def place(loop: LiveLoop, standing: Standing, problem: str | None, latest: float
     if (silence := latest - summary.until) > WINDOW + loop.config.batch_samples * loop.sample_time:
         return Placing(weight, "no data", f"no batch for {duration_text(silence)}", _CURES["no data"])
     action = _retune(loop, standing) if summary.cause == "tuning" else _CURES.get(summary.cause or "", "")
-    if loop.config.inner and summary.cause in ("in manual", "saturated"):
-        action = f"{action} The cause may be its inner loop {loop.config.inner}."
+    action += _inner_hint(loop.config, summary.cause)
     return Placing(weight * (1 - summary.score), summary.cause, summary.finding, action)
+
+
+def place_logged(config: LoopConfig, verdict: Verdict, health: Health) -> Placing:
+    """Of a loop in an export. A fault that no tuning cures comes before any new gains."""
+    cure = (_CURES | _LOGGED_CURES).get(health.cause or "", "") + _inner_hint(config, health.cause)
+    reason = verdict.reasons[0]
+    if verdict.verdict == "propose":
+        action = "Take off `monitor_only` before you retune it." if config.monitor_only else _key_in(verdict)
+        action = f"{cure} {action}" if cure and health.cause != "oscillation" else action
+    elif reason.code in _DECISIVE or not cure:
+        action = "Leave it as it is." if reason.code == "already_good" else reason.message
+    else:
+        action = cure
+    return Placing(config.importance * (1 - health.score), health.cause, health.phrase, action)
+
+
+def _key_in(verdict: Verdict) -> str:
+    if not verdict.together:
+        return "Key in the proposed gains."
+    others, order = listed_text(verdict.together), ", ".join(verdict.write_order)
+    return f"Key in the proposed gains only together with those for {others}, in the order {order}."
+
+
+def _inner_hint(config: LoopConfig, cause: str | None) -> str:
+    return f" The cause may be its inner loop {config.inner}." if config.inner and cause in _OPENED else ""
 
 
 def _retune(loop: LiveLoop, standing: Standing) -> str:

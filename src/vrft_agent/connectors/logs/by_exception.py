@@ -65,7 +65,7 @@ def rebuilt(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> Rows:
         f"{len(y.times):,} values of y and {len(u.times):,} of u, "
         f"{'each held until the next' if dead_band else 'joined by straight lines'}."
     )
-    return Rows(signals, loads, sample_time)
+    return Rows(signals, loads, sample_time, np.maximum.accumulate(ticks))
 
 
 def _records(tracks: Sequence[Track], *, of_loads: bool = False) -> dict[str, _Record]:

@@ -58,7 +58,7 @@ def on_grid(tracks: Sequence[Track], options: LogOptions, notes: Notes) -> Rows:
     present = _nearest(grid.rows, np.ones(len(grid.rows)), grid) if grid.regular else signals["y"]
     for values in (*signals.values(), *loads.values()):
         values[np.isnan(present)] = np.nan
-    return Rows(signals, loads, grid.sample_time)
+    return Rows(signals, loads, grid.sample_time, np.interp(np.arange(len(grid)), grid.rows, grid.times))
 
 
 def wrong_sample_time(measured: float, sample_time: float) -> InputError:

@@ -4,6 +4,7 @@ import re
 from bisect import bisect_left
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from vrft_agent.connectors.logs.extras import choose_extras
@@ -85,7 +86,7 @@ def find_layout(sheets: Sequence[Sheet], options: LogOptions) -> Layout:
             if not head:
                 raise InputError("the file is empty; export the log again.")
             score, rows = _by_position(head, sheet.delimiter, options) if options.positions else _by_name(head, options)
-            layouts.append(_layout(sheet, _with_scope_times(rows), options))
+            layouts.append(_layout(sheet, _with_scope_times(rows), on_sheet(sheet, options)))
         except InputError as problem:
             problems.append((score, problem))
         if sheet.delimiter and (layouts or score >= _CONVINCING):
@@ -97,6 +98,31 @@ def find_layout(sheets: Sequence[Sheet], options: LogOptions) -> Layout:
         titles = ", ".join(layout.sheet.title for layout in layouts)
         raise InputError(f"several sheets hold a log ({titles}); keep one, or name it {options.loop} like the loop.")
     return (namesakes or layouts)[0]
+
+
+def on_sheet(sheet: Sheet, options: LogOptions) -> LogOptions:
+    """A worksheet that is named like the loop is its own."""
+    return replace(options, shared=False) if sheet.title and plain(sheet.title) == plain(options.loop) else options
+
+
+def find_headers(sheets: Sequence[Sheet]) -> list[tuple[Sheet, list[str]]]:
+    """Whatever the loop: the names above each worksheet's data, or above those of the text as it is best split."""
+    scored = []
+    for sheet in sheets:
+        with suppress(InputError):
+            if head := without_remarks(sheet.head(), sheet.delimiter):
+                score, rows = _by_name(head, LogOptions())
+                scored.append((score, sheet, _with_scope_times(rows)[0][1]))
+                if sheet.delimiter and score >= _CONVINCING:
+                    break
+    if scored and sheets[0].delimiter:
+        scored = [max(scored, key=lambda entry: (entry[0], len(entry[2])))]
+    return [(sheet, names) for _, sheet, names in scored]
+
+
+def has_a_row_for_each_tag(names: Sequence[str]) -> bool:
+    kinds = {parse_name(name).kind for name in names}
+    return {"tag", "value"} <= kinds and not {"u", "y"} <= kinds
 
 
 def _by_name(head: Sequence[Row], options: LogOptions) -> tuple[float, Sequence[Row]]:
@@ -166,11 +192,10 @@ def _layout(sheet: Sheet, rows: Sequence[Row], options: LogOptions) -> Layout:
     sample = below[start:][-10:]
     if start:  # a header of two rows may name the time column in its second
         names = [name if name.strip() else caption for name, caption in zip(names, below[0], strict=False)]
-    kinds = [parse_name(name).kind for name in names]
     tag = value = None
     signals: dict[str, int] = {}
     notes: Notes = []
-    if "tag" in kinds and "value" in kinds and not {"u", "y"} <= set(kinds) and not options.positions:
+    if has_a_row_for_each_tag(names) and not options.positions:
         tag, value = _only(names, "tag"), _only(names, "value")
     else:
         try:

@@ -17,6 +17,7 @@ def choose_loads(names: Sequence[str], taken: Collection[int], y: int, options: 
     if options.loads is not None:
         return {name: _listed_index(name, names, taken, options) for name in options.loads}
     own_setpoint = ("r", parse_name(names[y]).stem)  # an open-loop design leaves it unread
+    taken = {*taken, *options.claimed}
     counts = Counter(name.strip() for name in names)
     return {
         name if name and counts[name] == 1 else f"{name} (column {index + 1})" if name else _unnamed(index): index

@@ -49,6 +49,8 @@ _LONGEST_NAME = 4
 # A message lists this many names. Each is whole, to be copied, unless it is too long to be a name at all.
 _LISTED, _NO_NAME = 12, 500
 
+Stem = tuple[str, ...]
+
 
 @dataclass(frozen=True)
 class Name:
@@ -155,10 +157,13 @@ def choose_signals(names: Sequence[str], options: LogOptions) -> dict[str, int]:
         raise InputError("columns gives one name to two signals; give each its own.")
     parsed = [parse_name(name) for name in names]
     stems = {name.stem for name in parsed if name.kind == "y"} & {name.stem for name in parsed if name.kind == "u"}
-    stem = _own_stem(stems, {parsed[index].stem for index in chosen.values()}, options)
+    given = {parsed[index].stem for index in chosen.values()}
+    stem = _stem_among_others(parsed, stems, given, options) if options.shared else _own_stem(stems, given, options)
     free = {index: name for index, name in enumerate(parsed) if index not in chosen.values()}
+    if options.shared and stem and () in stems:  # the bare names are another loop's
+        free = {index: name for index, name in free.items() if name.stem}
     for role in (role for role in ("y", "u", "r", "auto") if role not in chosen):
-        found = _candidates(role, free, stem, alone=len(stems) <= 1)
+        found = _candidates(role, free, stem, alone=len(stems) <= 1 and not options.shared)
         if role == "r" and not options.needs_setpoint:
             continue
         if not any(name.kind == role and not name.leading for name in free.values()) and not found:
@@ -191,10 +196,32 @@ def _is_block_mode(name: str, stem: tuple[str, ...] | None, options: LogOptions)
 
 def _own_stem(stems: set[tuple[str, ...]], given: set[tuple[str, ...]], options: LogOptions) -> tuple[str, ...] | None:
     """Which of the loops in the log is meant: the only one, that of the configured columns, or its namesake."""
-    loop = words(options.loop)
+    return _first_single(stems, stems & given, *_namesakes(stems, options.loop))
+
+
+def _stem_among_others(names: Sequence[Name], stems: set[Stem], given: set[Stem], options: LogOptions) -> Stem:
+    """Never that of the log's only loop, just because it is the only one."""
+    partial = {name.stem for name in names if name.kind in options.required}
+    exact, named = _namesakes(partial, options.loop)
+    stem = _first_single(stems & given, exact, named & stems, named)
+    if stem is None and not {"u", "y"} <= options.columns.keys():
+        problem = "the columns of several loops are" if named else "no column is"
+        raise InputError(
+            f"{problem} named after {options.loop}; export its signals too, or say which they are with "
+            'columns = { r = "NAME", u = "NAME", y = "NAME" } in the configuration.'
+        )
+    return stem or ()
+
+
+def _namesakes(stems: set[Stem], name: str) -> tuple[set[Stem], set[Stem]]:
+    """Those that are the loop's name, and those that hold it."""
+    loop = words(name)
     exact = {stem for stem in stems if "".join(stem) == "".join(loop)}
-    named = {stem for stem in stems if loop and any(stem[at : at + len(loop)] == loop for at in range(len(stem)))}
-    return next((next(iter(group)) for group in (stems, stems & given, exact, named) if len(group) == 1), None)
+    return exact, {stem for stem in stems if loop and any(stem[at : at + len(loop)] == loop for at in range(len(stem)))}
+
+
+def _first_single(*groups: set[Stem]) -> Stem | None:
+    return next((next(iter(group)) for group in groups if len(group) == 1), None)
 
 
 def _candidates(role: str, names: dict[int, Name], stem: tuple[str, ...] | None, *, alone: bool) -> list[int]:

@@ -1,7 +1,7 @@
 """What the stages of reading a log hand to one another."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -31,7 +31,9 @@ class LogOptions:
     missing column r. Columns of gains are in `form`, and `gains` are the faceplate values for those that have none.
     A block without `has_derivative` ignores its derivative time, so that column is not read. `loads` names the signals
     to read beside the loop's own; None stands for all that hold numbers. One of them may be another loop, whose column
-    `measurements` may give. `time_unit` is that of a time column which names none.
+    `measurements` may give. `time_unit` is that of a time column which names none. In a `shared` log the loop's columns
+    must bear its name or be configured, since any others may be another loop's. Those are no loads if they are among
+    the `claimed`, by their `Log.places`.
     """
 
     loop: str = ""
@@ -48,6 +50,8 @@ class LogOptions:
     auto_values: Sequence[Mode] | None = None
     date_order: DateOrder | None = None
     decimal: DecimalMark | None = None
+    shared: bool = False
+    claimed: Collection[int] = ()
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -100,20 +104,29 @@ class Track:
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """The loop's `signals` by role and its `loads` by name, every `sample_time` seconds."""
+    """The loop's `signals` by role and its `loads` by name, every `sample_time` seconds, at these `times`."""
 
     signals: dict[str, Array]
     loads: dict[str, Array]
     sample_time: float
+    times: Array
 
 
 @dataclass(frozen=True)
 class Log:
-    """A loop's signals on a uniform grid. `notes` say, in sentences, what was done to get them there."""
+    """A loop's signals on a uniform grid. `notes` say, in sentences, what was done to get them there.
+
+    `times` are those of the rows, in seconds on the file's clock. `places` are the indices of the loop's own columns,
+    or tags, on that `sheet`; `output` is the one of u.
+    """
 
     data: LoopData
     sample_time: float
     notes: tuple[str, ...]
+    times: Array
+    sheet: str
+    places: frozenset[int]
+    output: int
 
 
 def counted(count: int | np.integer, noun: str) -> str:

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date, time, timedelta
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 
 from vrft_agent.connectors.text_files import read_bytes, unicode_encoding
@@ -47,6 +47,10 @@ class Sheet:
     title: str = ""
 
     def head(self) -> list[Row]:
+        return list(self._head)
+
+    @cached_property
+    def _head(self) -> list[Row]:
         return list(itertools.islice(self.rows(), HEAD_ROWS))
 
 

@@ -44,11 +44,20 @@ class _Group:
     loads: dict[str, LoadColumn] = field(default_factory=dict)
 
 
-def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track]:
-    """Without a time column, the rows are taken to be `sample_time` apart."""
-    table = Table(layout)
-    left_out = list(layout.notes)
-    found = _without_empty_extras(_groups(layout, table, options, left_out), table, options)
+def own_signals(layout: Layout, table: Table, options: LogOptions, notes: Notes) -> dict[str, int]:
+    """The index of the column, or of the tag, in each role."""
+    if layout.tag is None:
+        return layout.signals
+    if not layout.times["value"]:
+        raise InputError('there is a row for each tag but no time column; name it with columns = { time = "NAME" }.')
+    tags, _ = table.tags()
+    signals = choose_signals(tags, options)
+    return signals | choose_extras(tags, signals, options, notes)
+
+
+def read_tracks(layout: Layout, table: Table, own: dict[str, int], options: LogOptions, notes: Notes) -> list[Track]:
+    """Without a time column, the rows are taken to be `sample_time` apart. The `notes` start with what was read."""
+    found = _without_empty_extras(_groups(layout, table, own, options), table, options)
     groups = [group for group in found if group.signals]
     columns = {
         role: _part(table[index], group, group.name) for group in groups for role, index in group.signals.items()
@@ -57,7 +66,7 @@ def read_tracks(layout: Layout, options: LogOptions, notes: Notes) -> list[Track
         role: f"column {column.name}" if column.name.isdigit() else column.name for role, column in columns.items()
     }
     roles = [role for role in (*SIGNALS, *options.extras) if role in columns]
-    notes += ["Read " + ", ".join(f"{role} from {titles[role]}" for role in roles) + ".", *left_out]
+    notes.insert(0, "Read " + ", ".join(f"{role} from {titles[role]}" for role in roles) + ".")
     clocks = [_clock(table, group) for group in groups]
     numeric = {role: column for role, column in columns.items() if role != "auto"}
     numeric |= {f"time {at}": clock for at, clock in enumerate(clocks) if clock and not is_spelled_out(clock)}
@@ -137,7 +146,7 @@ class _LoadReader:
             self.unread.extend(names)
 
 
-def _groups(layout: Layout, table: Table, options: LogOptions, notes: Notes) -> list[_Group]:
+def _groups(layout: Layout, table: Table, signals: dict[str, int], options: LogOptions) -> list[_Group]:
     if layout.tag is None or layout.value is None:
         by_times = {times: _Group({}, times) for times in layout.times.values()}
         for role, index in layout.signals.items():
@@ -145,15 +154,8 @@ def _groups(layout: Layout, table: Table, options: LogOptions, notes: Notes) -> 
         for name, place in layout.loads.items():
             by_times.setdefault(place.times, _Group({}, place.times)).loads[name] = place
         return list(by_times.values())
-    if not layout.times["value"]:
-        raise InputError('there is a row for each tag but no time column; name it with columns = { time = "NAME" }.')
-    numbers: dict[str, int] = {}
-    tag_of = np.array([numbers.setdefault(cell.strip(), len(numbers)) for cell in table[layout.tag].cells])
-    tags = list(numbers)
-    signals = choose_signals(tags, options)
-    signals |= choose_extras(tags, signals, options, notes)
+    tags, rows = table.tags()
     loads = choose_loads(tags, set(signals.values()), signals["y"], options)
-    rows = np.split(np.argsort(tag_of, kind="stable"), np.cumsum(np.bincount(tag_of)))
     place = LoadColumn(layout.value, layout.times["value"], layout.qualities["value"])
     return [
         *(_Group({role: place.value}, place.times, rows[at], tags[at]) for role, at in signals.items()),
@@ -202,11 +204,22 @@ def _times(
     if clock is None:
         return np.empty(0), False
     if numbers is None:
-        times, local = read_stamps(clock, options, notes)
+        times, local = _stamps(clock, table, group, options, notes)
     else:
         times, local = scale_numbers(numbers, clock, table.captions(group.times[0]), options, notes)
     if len(group.times) > 2:
         times = times + np.array([_milliseconds(cell) for cell in _part(table[group.times[2]], group).cells])
+    return times, local
+
+
+def _stamps(clock: Column, table: Table, group: _Group, options: LogOptions, notes: Notes) -> tuple[Array, bool]:
+    if group.rows is not None:
+        return read_stamps(clock, options, notes)
+    if (key := (group.times, options.date_order)) not in table.stamps:
+        said: Notes = []
+        table.stamps[key] = (*read_stamps(clock, options, said), said)
+    times, local, said = table.stamps[key]
+    notes += said
     return times, local
 
 
