@@ -20,6 +20,7 @@ from vrft_agent.tuning.interaction.links import Cascade, cascade_of, components,
 from vrft_agent.tuning.interaction.network import Changes, Links, Network
 from vrft_agent.tuning.interaction.node import Node
 from vrft_agent.tuning.interaction.together import sets_of, write_order
+from vrft_agent.tuning.loads.partner_tests import upset_rows
 from vrft_agent.tuning.loads.selection import answering
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import LoopData
@@ -83,7 +84,9 @@ def study_member(name: str, member: Member, second: LoopData | None = None) -> S
 def apart_from(cascade: Cascade, member: Member) -> LoopData:
     """The loops of its own cascade only repeat a loop's signals, so they are no loads."""
     repeats = {each + ending for each in cascade.relatives for ending in ("", SETPOINT_SUFFIX)}
-    return replace(member.data, loads={load: x for load, x in member.data.loads.items() if load not in repeats})
+    loads = {load: x for load, x in member.data.loads.items() if load not in repeats}
+    upset = upset_rows(member.data, (each.r for name, each in member.neighbours.items() if name not in cascade.outer))
+    return replace(member.data, loads=loads, upset=upset.astype(float) if upset.any() else None)
 
 
 def find_partners(

@@ -8,6 +8,7 @@ import numpy as np
 from vrft_agent.tuning.health.figures import MIN_SHARE
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
+from vrft_agent.tuning.loads.partner_tests import undisturbed
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
@@ -20,6 +21,7 @@ _LATEST = 2000
 
 def swinging(data: LoopData, settings: Settings) -> Refusal | None:
     """A loop that swings is never `keep`, even where its gains look right on the fitted plant."""
+    data = undisturbed(data)
     # A swing must fill a share of the rows that are searched, so a long calm past would hide one that has set in.
     looks = 1 + int(math.log(max(len(data) / _LATEST, 1), 1 / MIN_SHARE))
     starts = len(data) * (1 - MIN_SHARE ** np.arange(looks))
@@ -36,7 +38,9 @@ def swinging(data: LoopData, settings: Settings) -> Refusal | None:
 
 def swing_first(verdict: Verdict, data: LoopData, settings: Settings) -> Verdict:
     """A swing leads a refusal for want of excitation. That reason stays second, since it says which moves would do."""
-    if verdict.reasons[0].code not in ("low_excitation", "reactive_setpoint") or not (swing := _swing(data, settings)):
+    if verdict.reasons[0].code not in ("low_excitation", "reactive_setpoint"):
+        return verdict
+    if not (swing := _swing(undisturbed(data), settings)):
         return verdict
     reason = Reason(
         "oscillating",

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vrft_agent.tuning.screening.jumps import jumps
 from vrft_agent.tuning.screening.sensor_faults import held
 from vrft_agent.tuning.terms.data import Array
-from vrft_agent.tuning.terms.stretch import runs
 
 # A shorter pulse, in samples, looks like a spike, and may fall between two polls.
 SHORTEST_HOLD = 4
@@ -20,8 +20,6 @@ _SPREAD = 2.8
 _GOLDEN = (np.sqrt(5) - 1) / 2
 # A test has at least this many moves away from the starting setpoint, and a person keys them in to within this factor.
 _FEWEST_MOVES, _KEYED = 3, 1.25
-# A jump is this many times the setpoint's median move: over five standard deviations of its noise.
-_STANDS_OUT = 8.0
 # A jump of less than this share of a test's step is no move of that test, and does not spoil it.
 _SLIGHT = 0.5
 
@@ -52,7 +50,7 @@ def square_wave(rows: int, hold: float, variant: int) -> Array:
 
 def past_tests(setpoint: Array, max_step: float) -> Past:
     """A test is told by its jumps, not its levels: an inner loop's setpoint goes on wandering underneath."""
-    rows, sizes = _jumps(held(setpoint))
+    rows, sizes = jumps(held(setpoint))
     rounds = spent = 0
     last = -1
     for first, (row, size) in enumerate(zip(rows, sizes, strict=True)):
@@ -64,14 +62,6 @@ def past_tests(setpoint: Array, max_step: float) -> Past:
         if length >= FEWEST_ROWS / 2 and all(abs(other / size) < _SLIGHT for other in just_before):
             rounds, spent, last = rounds + 1, spent + length + min(rest, length // 9 + 1), end
     return Past(rounds, spent)
-
-
-def _jumps(r: Array) -> tuple[list[int], list[float]]:
-    """The row and the size of each move that stands out of the setpoint's noise. One may take several rows."""
-    moves = np.diff(r, prepend=r[:1])
-    least = _STANDS_OUT * np.median(np.abs(moves)) if len(r) else 0.0
-    spans = sorted([*runs(moves > least), *runs(moves < -least)])
-    return [start for start, _ in spans], [float(moves[start:stop].sum()) for start, stop in spans]
 
 
 def _end_of_test(sizes: list[float], first: int) -> int | None:

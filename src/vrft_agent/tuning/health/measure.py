@@ -8,6 +8,7 @@ from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.harris import harris_index
 from vrft_agent.tuning.health.oscillation import find_oscillation
 from vrft_agent.tuning.health.tracking import track
+from vrft_agent.tuning.loads.partner_tests import undisturbed
 from vrft_agent.tuning.screening.sensor_faults import mostly_frozen
 from vrft_agent.tuning.terms.data import LoopData, connected
 from vrft_agent.tuning.terms.valve import Valve
@@ -61,8 +62,9 @@ def _measured(
     moves = np.diff(np.where(active, data.u, np.nan))
     delay = DEFAULT_DELAY if plant is None else _delay(plant, sample_time)
     frozen = mostly_frozen(data.y[active], data.u[active])
-    harris = None if frozen else harris_index(tracking, delay)
-    oscillation = find_oscillation(tracking, sample_time)
+    own = tracking if (calm := undisturbed(data)) is data else track(calm, output_limits)
+    harris = None if frozen else harris_index(own, delay)
+    oscillation = find_oscillation(own, sample_time)
     if oscillation and not valve and tracking.saturated.mean() <= MAX_SATURATED:
         health = replace(health, stiction=False)
     return replace(

@@ -23,9 +23,9 @@ _WINDOWS = round(2 * FEWEST_CYCLES) - 1  # In a train of that many cycles.
 class Trend:
     """Means over `step` seconds each, from the time `start` on.
 
-    `errors` are in `unit`s of y, and None where the loop was not in control. `setpoints` holds a single value if that
-    did not move. `ripple` is the root mean square of the error about its means, and `span` the range of the means of
-    y, in any mode.
+    `errors` are in `unit`s of y, and None where the loop was not in control or was upset by a partner's test.
+    `setpoints` holds a single value if that did not move. `ripple` is the root mean square of the error about its
+    means, and `span` the range of the means of y, in any mode.
     """
 
     start: float
@@ -47,7 +47,8 @@ def trend_of(data: LoopData, start: float, sample_time: float) -> Trend | None:
     def means(values: Array) -> Array:
         return block_means(np.append(values, 0.0), width)[:count]  # the extra row keeps rounding from losing a block
 
-    errors, in_control = means(tracking.error), means(tracking.active.astype(float)) >= MIN_ACTIVE
+    undisturbed = tracking.active if data.upset is None else tracking.active & ~(data.upset > 0)
+    errors, in_control = means(tracking.error), means(undisturbed.astype(float)) >= MIN_ACTIVE
     unit = _rounded(np.abs(errors).max() / COUNTS) or 1.0
     about = (tracking.error - errors[(every_row / width).astype(int)])[tracking.active]
     first = data.r[tracking.active][0] if data.r is not None and len(about) else 0.0

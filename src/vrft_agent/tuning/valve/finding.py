@@ -11,6 +11,7 @@ from contextlib import suppress
 import numpy as np
 from scipy import fft
 
+from vrft_agent.tuning.loads.partner_tests import undisturbed
 from vrft_agent.tuning.terms.data import Array, LoopData
 from vrft_agent.tuning.terms.valve import Valve
 from vrft_agent.tuning.valve.candidates import NARROWEST
@@ -33,7 +34,7 @@ PLAUSIBLE, LEAST_UNCERTAINTY = 0.8, 0.1
 
 def inspect_valve(data: LoopData) -> Valve | None:
     """The valve's band, if one clearly shows. The mode, the gains and the setpoint may do anything."""
-    signals = usable_signals(data)
+    signals = usable_signals(undisturbed(data))
     if signals is None:
         return None
     # Data so degenerate that a matrix is singular fit no plant, with a valve or without.

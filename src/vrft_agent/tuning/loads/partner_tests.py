@@ -1,0 +1,79 @@
+"""The rows in which another loop's setpoint test upset this one. Its answer is no swing, and no fault of its valve."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vrft_agent.tuning.numerics.noise import past_averages
+from vrft_agent.tuning.screening.jumps import jumps
+from vrft_agent.tuning.screening.sensor_faults import held
+from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array, Flags, LoopData
+from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
+
+# A test, or the part of one that the data hold, is at least this many jumps back and forth.
+_FEWEST_JUMPS = 3
+# The jumps of one test, and its holds, differ from the one before by less than these factors.
+_SIZE_RATIO, _HOLD_RATIO = 2.5, 10.0
+# The answer to a move is over within this many of the longest holds.
+_WAKE = 2
+# The moves must explain this share of the error, in means over this part of the usual hold, which average noise away.
+_EXPLAINED, _BLOCK = 0.5, 1 / 8
+# Weights of the free-form response to a move.
+_WEIGHTS = 16
+
+
+def undisturbed(data: LoopData) -> LoopData:
+    """With those rows missing that are marked as `upset`, or that answer a test among the loads."""
+    upset = upset_rows(data, (x for name, x in data.loads.items() if name.endswith(SETPOINT_SUFFIX)))
+    if not upset.any():
+        return data
+    return replace(data, u=np.where(upset, np.nan, data.u), y=np.where(upset, np.nan, data.y))
+
+
+def upset_rows(data: LoopData, setpoints: Iterable[Array]) -> Flags:
+    """Those already marked, and those in which the error answers a test on one of these other `setpoints`."""
+    upset = np.zeros(len(data), bool) if data.upset is None else data.upset > 0
+    if data.r is None or not len(data):
+        return upset
+    for setpoint in (held(np.where(np.abs(x) < LARGEST_VALUE, x, np.nan)) for x in setpoints):
+        for moves in _waves(setpoint):
+            holds = np.diff(moves).astype(float)
+            rows = slice(max(moves[0] - 1, 0), moves[-1] + _WAKE * int(holds.max()))
+            own_moves = _waves(held(data.r[rows]))  # loops that follow one recipe each answer their own setpoint
+            if not any(own_moves) and _answers(data.r[rows] - data.y[rows], setpoint[rows], holds):
+                upset[rows] = True
+    return upset
+
+
+def _waves(setpoint: Array) -> Iterator[list[int]]:
+    """The rows of each run of jumps that go back and forth, alike in size and in pace."""
+    rows, sizes = jumps(setpoint)
+    first = 0
+    for at in range(1, len(rows) + 1):
+        if at == len(rows) or not _alike(-sizes[at] / sizes[at - 1], _SIZE_RATIO):
+            end = at
+        elif at - first > 1 and not _alike((rows[at] - rows[at - 1]) / (rows[at - 1] - rows[at - 2]), _HOLD_RATIO):
+            end = at - (at - first < _FEWEST_JUMPS)
+        else:
+            continue
+        if end - first >= _FEWEST_JUMPS:
+            yield rows[first:end]
+        first = end
+
+
+def _alike(ratio: float, factor: float) -> bool:
+    return 1 / factor <= ratio <= factor
+
+
+def _answers(error: Array, setpoint: Array, holds: Array) -> bool:
+    block = max(int(_BLOCK * np.median(holds)), 1)
+    lags = np.unique(np.geomspace(block, _WAKE * holds.max(), _WEIGHTS).astype(int))
+    table = np.vstack([error, past_averages(setpoint - setpoint[0], [0, *lags.tolist()]), np.ones(len(error))])
+    means = table[:, : len(error) // block * block].reshape(len(table), -1, block).mean(axis=2)
+    seen, *causes = means[:, np.abs(means[0]) < LARGEST_VALUE]
+    if len(seen) < 2 * len(causes):
+        return False
+    regressors = np.transpose(causes)
+    residual = seen - regressors @ np.linalg.lstsq(regressors, seen)[0]
+    return bool(residual @ residual / (len(seen) - len(causes)) < (1 - _EXPLAINED) * np.var(seen))
