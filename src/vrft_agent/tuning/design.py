@@ -67,9 +67,8 @@ def designed(
             except Refusal as refusal:
                 verdict = refused(verdict, refusal)
             verdict = replace(verdict, retune=_diagnosis(data, examined, verdict, settings, installation))
-        verdict = swing_first(
-            replace(verdict, test=plan_test(verdict, examined.screened, needs, settings)), data, settings
-        )
+        test = plan_test(verdict, examined.screened, needs, settings, installation.caution)
+        verdict = swing_first(replace(verdict, test=test), data, settings)
     unasked = settings.goal_is_open and ASK_FOR_GOAL not in verdict.reasons
     return Designed(replace(verdict, reasons=(*verdict.reasons, ASK_FOR_GOAL)) if unasked else verdict, examined, needs)
 

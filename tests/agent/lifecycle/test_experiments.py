@@ -10,10 +10,13 @@ from vrft_agent.agent.daemon import pooling
 from vrft_agent.agent.lifecycle import writes
 from vrft_agent.agent.lifecycle.alarms import raise_alarm
 from vrft_agent.agent.lifecycle.experiments import runs
+from vrft_agent.agent.lifecycle.experiments.strain import caution_for
 from vrft_agent.agent.lifecycle.turns import OutOfTurn
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.database import open_database
+from vrft_agent.storage.models import Experiment
 from vrft_agent.storage.retention import remove_before
+from vrft_agent.tuning.terms.experiment import Strain, Use
 
 
 def site_with(folder, write="bias", **loops):
@@ -250,3 +253,91 @@ def test_a_renamed_loop_keeps_its_tests(site):
     site.tables["loops"] = {"TIC102": site.tables["loops"]["TIC101"]}
     site.edit().restart()
     assert last_test(site, "TIC102")["state"] == "pending"
+
+
+def guarding(site, guards):
+    site.add_signal("FI100", "ns=2;s=Flow")
+    return site.edit("TIC101", test=site.tables["loops"]["TIC101"]["test"] | {"guards": guards})
+
+
+def test_the_approver_sees_the_guards_and_the_approval_binds_to_them(site):
+    number = offer(guarding(site, {"FI100": [40, 60]}))
+    assert "FI100: it aborts if its measurement leaves 40 to 60" in site.ok("approve-test", number, "--yes")
+    assert not begin(guarding(site, {"FI100": [40, 70]}), number)
+    assert states(site) == ["superseded"]
+
+
+def test_a_test_that_was_stored_before_there_were_guards_still_starts(site):
+    number = approved(site)
+    with site.writing() as session:
+        table = {"max_step": 2.0, "max_time": 600.0, "write": "bias", "y_band": None, "u_band": None}
+        session.get(Experiment, number).terms = table | {"partners": [], "led": False}
+    assert begin(guarding(site, {}), number)
+
+
+@pytest.fixture
+def column(tmp_path):
+    """A cascade and a peer, each with a pending test, and a loop apart."""
+    site = site_with(tmp_path, FIC={}, TIC={"inner": "FIC", "group": "column"}, PIC={"group": "column"}, LIC={})
+    for name in ("TIC", "FIC", "PIC", "LIC"):
+        offer(site, name)
+    return site
+
+
+def test_one_approval_covers_a_group_only_if_asked_and_shows_each_test(column):
+    assert "approve-test 1 --group" in column.run("approve-test", 1, typed="n\n").out
+    shown = column.ok("approve-test", 1, "--group", typed="y\n")
+    assert 0 <= shown.index("FIC: test 2") < shown.index("PIC: test 3") < shown.index("TIC: test 1")
+    assert states(column) == ["approved", "approved", "approved", "pending"]
+    assert [begin(column, number) for number in (1, 2, 3)] == [False, True, False]
+
+
+def test_a_test_may_wait_for_as_long_as_the_others_of_its_approval_take(column):
+    column.ok("approve-test", 1, "--group", "--yes")
+    assert begin(column, 2, now=time.time() + 3600 + 900)
+    finish(column, 2)
+    assert not begin(column, 3, now=time.time() + 3600 + 1100)
+
+
+@pytest.mark.parametrize("how", ["abort", "stop", "stop of one that waits"])
+def test_an_abort_calls_off_the_rest_of_the_round(column, how):
+    column.ok("approve-test", 1, "--group", "--yes")
+    column.ok("approve-test", 4, "--yes")
+    begin(column, 2)
+    if how != "abort":
+        column.ok("stop-test", "FIC" if how == "stop" else "PIC")
+    with column.writing() as session:
+        reason = "Out of its band." if how == "abort" else session.get(Experiment, 2).stop_reason
+    finish(column, 2, reason)
+    assert states(column) == ["superseded", "aborted", "aborted" if "waits" in how else "superseded", "approved"]
+
+
+def test_a_proposal_waits_for_the_partners_test(tmp_path):
+    site = site_with(tmp_path, A={"group": "column"}, B={"group": "column"})
+    number = approved(site, "B")
+    assert site.seed("A") is None
+    begin(site, number)
+    assert site.seed("A") is None
+    finish(site, number)
+    assert site.seed("A") == 1
+
+
+def test_the_planner_hears_of_the_tests_since_the_last_complete_one_under_these_guards(site):
+    def steps():
+        with site.writing() as session:
+            caution = caution_for(session, live_loop(site.config, "TIC101"))
+        return caution and [(each.step, each.complete) for each in caution.earlier]
+
+    assert steps() is None
+    guarding(site, {"FI100": [40, 60]})
+    for step, reason in ((1.0, None), (2.0, None), (3.0, "Out of its band.")):
+        begin(site, number := approved(site))
+        strain = Strain(step=step, duration=9.0, hold=3.0, complete=not reason, uses={"FI100": Use(0.5, 0.1)})
+        with site.writing() as session:
+            runs.finish(session, time.time(), number, reason, runs.Outcome("Back."), strain)
+    assert steps() == [(3.0, False), (2.0, True)]
+    assert "50% of FI100's" in site.ok("show-test", number)
+    site.see(**NEW)
+    assert steps() == [(3.0, False), (2.0, False)]
+    guarding(site, {"FI100": [30, 70]})
+    assert steps() == []

@@ -108,3 +108,11 @@ def test_a_person_who_goes_too_far_or_gives_up_ends_the_test(r, now, words):
 
 def test_a_rough_swing_is_not_doubled():
     assert bands(plan(y_swing=7.0), CONFIG).y == 10.0
+
+
+@pytest.mark.parametrize(("rest", "u", "limited"), [(0.05, 0.02, False), (0.05, 0.0, True), (30.0, 0.02, True)])
+def test_an_output_that_is_tiny_against_its_span_is_not_at_its_limit(rest, u, limited):
+    monitor = WrittenMoves(plan(), CONFIG, 60.0, Levels(y=60.0, u=rest), 0.0)
+    monitor.hear(row(u=u), 1.0)
+    wait = unrest([row(u=rest), row(u=u)], PLAN, CONFIG, led=False, integrates=True)
+    assert ["limit" in (each or "") for each in (monitor.fault(1.0), wait)] == [limited] * 2

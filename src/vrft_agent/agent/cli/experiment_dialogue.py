@@ -1,14 +1,20 @@
 """The dialogue around each decision on a setpoint test."""
 
+from collections.abc import Sequence
+
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.cli.dialogue import Desk, for_the_record, say
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.decisions import DecisionError
 from vrft_agent.agent.lifecycle.experiments import decisions
+from vrft_agent.agent.lifecycle.experiments.rounds import pending_with
 from vrft_agent.agent.lifecycle.experiments.states import OPEN, WAITING, plan_of, state_at
+from vrft_agent.agent.lifecycle.experiments.strain import strain_of
+from vrft_agent.agent.lifecycle.partners import partners_now
 from vrft_agent.agent.lifecycle.turns import held_up
-from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.guards import guards_of
+from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.agent.loops.move_monitor import bands
 from vrft_agent.agent.reports.plan import plan_figures
 from vrft_agent.agent.reports.terminal import print_plan
@@ -33,35 +39,57 @@ _TERMS = {
 
 
 class ExperimentDesk(Desk):
-    def approve_test(self, number: int) -> None:
+    def approve_test(self, number: int, *, group: bool = False) -> None:
+        now = self._clock.now()
         with self._database.reading() as session:
             test = by_id(session, Experiment, number)
-            loop = decisions.check_approval(session, self._clock.now(), self._config, self._account, test)
+            loop = decisions.check_approval(session, now, self._config, self._account, test)
             by_hand = test.terms["write"] == "none"
+            if group and by_hand:
+                raise DecisionError(f"Test {number} is made by hand, so it is approved alone; leave out --group.")
             origin = self._origin(session, loop) if by_hand else None
-            ahead = held_up(session, self._clock.now(), self._config, loop, testing=True)
-            print_test(self._clock.now(), self._config, test, origin)
-        say("\n" + _TERMS[test.terms["write"]].format(plc=loop.plc, step=test.step))
-        if loop.config.tags and loop.config.tags.auto is None:
-            say("The loop has no tags.auto, so the agent cannot see that it is in automatic.")
-        self._confirm(f"Approve test {number} for {loop.name} as {self._account}?")
+            in_round = pending_with(session, now, self._config, loop, test)
+            tests = in_round if group else [test]
+            ahead = held_up(session, now, self._config, loop, testing=True) if len(tests) == 1 else None
+            for each in tests:
+                if each is not tests[0]:
+                    say("")
+                self._show(session, each, origin)
+        if len(tests) > 1:
+            say("\nThey run one at a time, inner loops first. If one is aborted or stopped, the rest are called off.")
+        elif others := [each for each in in_round if each is not test]:
+            say(f"\nAlso pending: {_named(others)}. `vrft-agent approve-test {number} --group` approves them together.")
+        self._confirm(f"Approve {_named(tests)} as {self._account}?")
         with self._database.writing() as session:
-            test = by_id(session, Experiment, number)
-            decisions.approve(session, self._clock.now(), self._config, self._account, test, origin)
+            tests = [by_id(session, Experiment, each.id) for each in tests]
+            decisions.approve(session, self._clock.now(), self._config, self._account, tests[0], origin, tests[1:])
+        deadline = min(each.expires_at for each in tests)
         if by_hand:
-            say(f"Approved. Make the first move by {local_time(test.expires_at)}. `vrft-agent status` follows it.")
+            say(f"Approved. Make the first move by {local_time(deadline)}. `vrft-agent status` follows it.")
         else:
-            first = f" It first waits for {ahead}." if ahead else ""
-            say(f"Approved.{first} `vrft-agent status` follows it, and `vrft-agent stop-test {loop.name}` stops it.")
-            self._warn_if_unattended(test.expires_at)
+            first, it = f" It first waits for {ahead}." if ahead else "", "them" if len(tests) > 1 else "it"
+            stop = f"`vrft-agent stop-test {tests[-1].loop}`"
+            say(f"Approved.{first} `vrft-agent status` follows {it}, and {stop} stops {it}.")
+            self._warn_if_unattended(deadline)
+
+    def _show(self, session: Session, test: Experiment, origin: float | None) -> None:
+        loop = self._config.loops[test.loop]
+        print_test(session, self._clock.now(), self._config, test, origin)
+        say("\n" + _TERMS[test.terms["write"]].format(plc=loop.plc, step=test.step))
+        if loop.tags and loop.tags.auto is None:
+            say("The loop has no tags.auto, so the agent cannot see that it is in automatic.")
 
     def _origin(self, session: Session, loop: LiveLoop) -> float:
-        """The setpoint that a person's moves start from."""
+        """The setpoint that a person's moves start from. They may begin at once, so the guards must be ready."""
         if daemon_state(session, self._clock.now(), self._config) != "running":
             raise DecisionError("The daemon is not running, so your moves would not be recorded. Start it first.")
         row = last_good_row(session, loop.name)
         if row is None or row.auto != 1:
             raise DecisionError(f"{loop.name} is not seen to be in automatic; see `vrft-agent status`, and try again.")
+        for guard in guards_of(self._config, loop, partners_now(session, loop)):
+            seen = last_good_row(session, guard.name, signal=not isinstance(guard.source, LiveLoop))
+            if wait := guard.not_well_inside([seen]) if seen else f"good data from {guard.name}, which it guards":
+                raise DecisionError(f"The test of {loop.name} cannot be approved yet; it has to wait for {wait}.")
         return row.r
 
     def reject_test(self, number: int, reason: str) -> None:
@@ -88,9 +116,22 @@ class ExperimentDesk(Desk):
             self._clock.sleep(POLL_PERIOD)
 
 
-def print_test(now: float, config: Config, test: Experiment, origin: float | None) -> None:
-    """Call it inside the session that found the test."""
-    state, loop = state_at(now, test), config.loops.get(test.loop)
+def _named(tests: Sequence[Experiment]) -> str:
+    return " and ".join(f"test {test.id} for {test.loop}" for test in tests)
+
+
+def _guard_facts(session: Session, config: Config, loop: LiveLoop) -> list[tuple[str, str]]:
+    partners = partners_now(session, loop)
+    guards = guards_of(config, loop, partners)
+    blind = sorted(partners.keys() - {guard.name for guard in guards})
+    return [
+        *(("Guards", str(guard)) for guard in guards),
+        *(("Unguarded", f"its partner {name}, which is not collected") for name in blind),
+    ]
+
+
+def print_test(session: Session, now: float, config: Config, test: Experiment, origin: float | None) -> None:
+    state, loop = state_at(now, test), live_loop(config, test.loop)
     head = f"{test.loop}: test {test.id} is {state}, round {test.round} of at most {MAX_ROUNDS}"
     facts = [("Expires", local_time(test.expires_at))] if state in WAITING else []
     if test.approved_at:
@@ -102,8 +143,11 @@ def print_test(now: float, config: Config, test: Experiment, origin: float | Non
     plan = plan_of(test)
     facts += [("Why", plan.purpose), *plan_figures(plan)]
     if loop and state in OPEN:
-        band = bands(plan, loop)
+        band = bands(plan, loop.config)
         limits = f"the measurement moves by {number_text(band.y)}, the output by {number_text(band.u)} or to a limit"
         facts.append(("Aborts", f"if {limits}, the mode or gains change, or the data fail"))
+        facts += _guard_facts(session, config, loop)
+    if strain := strain_of(test):
+        facts.append(("Room used", ", ".join(f"{use.peak:.0%} of {name}'s" for name, use in strain.uses.items())))
     facts.append(("Plot", f"vrft-agent report --batch {test.design.batch_id}"))
     return print_plan(head, facts, plan, origin)

@@ -58,19 +58,23 @@ def show_test(
         if as_json:
             plan = test.design.verdict["test"] if test.design_id else None
             return print_json(test_json(now, test) | {"plan": plan})
-        return print_test(now, loaded, test, test.origin)
+        return print_test(session, now, loaded, test, test.origin)
 
 
 @app.command()
 def approve_test(
-    context: typer.Context, test_id: TestId, config: ConfigOption = DEFAULT_CONFIG, yes: YesOption = False
+    context: typer.Context,
+    test_id: TestId,
+    config: ConfigOption = DEFAULT_CONFIG,
+    yes: YesOption = False,
+    group: Annotated[bool, typer.Option("--group", help="Also its partners' pending tests, to run in turn.")] = False,
 ) -> None:
     """Show a test, ask, and record your approval."""
     from vrft_agent.agent.cli.experiment_dialogue import ExperimentDesk
 
     clock = clock_of(context)
     with opened(config, clock) as (database, loaded):
-        ExperimentDesk(database, clock, loaded, ask=not yes).approve_test(test_id)
+        ExperimentDesk(database, clock, loaded, ask=not yes).approve_test(test_id, group=group)
 
 
 @app.command()

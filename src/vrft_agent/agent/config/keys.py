@@ -13,6 +13,9 @@ from vrft_agent.tuning.terms.settings import FirstOrderReference
 
 Key = tuple[str, ...]
 
+# The table whose own keys are names of signals and loops.
+GUARDS: Key = ("test", "guards")
+
 # Values that are written as tables, though they are held as something else.
 _WRITTEN_AS: dict[object, type[Table]] = {TransferFunction: Polynomials, FirstOrderReference: LagTable}
 
@@ -23,7 +26,7 @@ def kinds(key: Key) -> frozenset[object]:
     if not key:
         return frozenset({LoopConfig})
     *above, last = key
-    if above == ["bounds"] and last in GAIN_KEYS:
+    if (above == ["bounds"] and last in GAIN_KEYS) or tuple(above) == GUARDS:
         return frozenset(_leaves(Range))
     tables = [kind for kind in kinds(tuple(above)) if isinstance(kind, type) and issubclass(kind, Table)]
     fields = [table.model_fields[last] for table in tables if last in table.model_fields]

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from vrft_agent.agent.config.cells import read_cell, tidy
-from vrft_agent.agent.config.keys import Key, kinds
+from vrft_agent.agent.config.keys import GUARDS, Key, kinds
 from vrft_agent.agent.config.values import FilePath, KeyProblem, Table, Text, nearest
 from vrft_agent.connectors.logs.source import Row, Sheet, open_sheets
 from vrft_agent.errors import InputError
@@ -98,6 +98,8 @@ def _header(sheet: Sheet) -> Row | None:
 def _key(heading: str) -> Key:
     words = unicodedata.normalize("NFKC", tidy(heading)).casefold().lstrip("# ")
     key = tuple(re.sub(r"[\s-]+", "_", part.strip()) for part in words.split("."))
+    if key[:2] == GUARDS and len(parts := tidy(heading).split(".", 2)) > 2:
+        return (*GUARDS, parts[2].strip().strip('"'))
     return _OTHER_NAMES.get(key, key)
 
 
@@ -149,6 +151,8 @@ def _read_row(cells: Sequence[str], layout: Layout, table: LoopTable) -> tuple[s
             raise InputError(f'"{text:.40}" is in column {number}, which has no heading; {remedy}.')
         try:
             accepted = frozenset({str}) if key == NAME else kinds(tuple(key))
+            if key[:-1] == GUARDS:  # like a table, an inherited guard can be taken away
+                accepted |= {dict}
             _put(keys, tuple(key), read_cell(text, accepted, layout.sheet.delimiter, table.decimal))
         except InputError as error:
             raise InputError(f'"{text:.40}" in column {".".join(key)} {error}') from None
@@ -164,9 +168,13 @@ def _put(table: dict[str, Any], key: Key, value: object) -> None:
     """A tag's id and its scale may each have a column, in either order."""
     if len(key) > 1:
         inner = table.setdefault(key[0], {})
+        if inner is False:
+            raise InputError(f"is part of {key[0]}, which this row takes away; clear one of the two cells.")
         if not isinstance(inner, dict):
             inner = table[key[0]] = {"node": inner}
         _put(inner, key[1:], value)
+    elif key[0] in table and value is False:
+        raise InputError("takes away what another cell of this row gives; clear one of the two.")
     elif key[0] in table:
         table[key[0]] |= value if isinstance(value, dict) else {"node": value}
     else:

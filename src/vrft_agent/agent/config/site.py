@@ -1,5 +1,6 @@
 """The whole file: the tables that concern the agent itself, and the checks that span loops."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -149,7 +150,19 @@ class Config(Table):
                         f"no signal or collected loop is named {load}; {hint}. Correct it, or add it to [signals]."
                     )
                     raise InputError(f"{self.path}: loops.{name}.loads: {message}")
+            self._check_guards(name, loop, live)
         return live
+
+    def _check_guards(self, name: str, loop: LoopConfig, live: Collection[str]) -> None:
+        for guard in loop.test.guards if loop.test else ():
+            if guard in live or guard in self.signals:
+                continue
+            if guard in self.loops:
+                problem = f"{guard} is not collected; give it plc and tags and enable it, or remove the guard."
+            else:
+                hint = f"the nearest is {nearest(guard, [*self.signals, *live])}"
+                problem = f"no signal or collected loop is named {guard}; {hint}. Correct it, or add it to [signals]."
+            raise InputError(f"{self.path}: loops.{name}.test.guards: {problem}")
 
     def load_source(self, load: str) -> str:
         """The signal or loop that a load of this name comes from."""

@@ -6,7 +6,7 @@ import zlib
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from sqlalchemy import select
@@ -20,6 +20,8 @@ from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
 from vrft_agent.agent.encoding.codec import Json, verdict_from_json, verdict_to_json
 from vrft_agent.agent.encoding.version import VERSION
+from vrft_agent.agent.lifecycle.experiments.strain import caution_for
+from vrft_agent.agent.lifecycle.experiments.upsets import with_upsets
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
 from vrft_agent.agent.loops.installation import installation
@@ -213,7 +215,7 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
     """Whatever is wrong with one batch becomes its verdict, or it would hold up the queue for ever."""
     rows, trend = load_batches(session, []), None
     try:
-        rows = load_batches(session, [batch])
+        rows = with_upsets(session, config, batch, load_batches(session, [batch]))
         trend = trend_of(rows, batch.started_at, batch.sample_time)
         if batch.tuning.scheduled_at:
             reason = SCHEDULED
@@ -226,7 +228,8 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
             excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
             pool = choose_pool(session, batch, excited)
             standing = standing_design(session, loop, batch, pool)
-            fitted, stored = installation(config, loop.name, session), loop.stored_settings(settings)
+            fitted = replace(installation(config, loop.name, session), caution=caution_for(session, loop))
+            stored = loop.stored_settings(settings)
             return Job(batch, rows, excited, pool.batches, settings, None, fitted, trend, standing, stored)
     except (InputError, ValueError, zlib.error) as error:
         reason = _failure(error)

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence, Set
+from collections.abc import Callable, Collection, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -21,6 +21,8 @@ CAPACITY = 300_000
 # A link counts its rows' times on from its first. One that is this many seconds, and two ticks, from the host's clock
 # is not late: that clock has been set since.
 CLOCK_SLACK = 120.0
+
+Listener = Callable[[Event], None]
 
 
 class Tick(NamedTuple):
@@ -57,12 +59,14 @@ class Inbox:
         self._streams: dict[str, _Stream] = {}
         self._items: deque[Tick | Gains] = deque()
         self._lock = threading.Lock()
-        self.listeners: dict[str, Callable[[Event], None]] = {}  # by loop; each hears an event as it comes
+        self._listeners: dict[str, list[Listener]] = {}
         self._cascades = Cascades()
         self.adopt(loops, loops.keys())
 
     def adopt(self, loops: Mapping[str, Collected], starting: Set[str]) -> None:
         """Take events of these loops and signals from now on. Those that are `starting` begin as after a restart."""
+        for name in [name for name in self._listeners if name in starting or name not in loops]:
+            self._tell(Gap(name, self._clock.now(), "stopped"))
         self._loops = loops
         self._cascades.adopt({name: loop for name, loop in loops.items() if isinstance(loop, LiveLoop)})
         self._streams = {
@@ -70,10 +74,20 @@ class Inbox:
             for name, loop in loops.items()
         }
 
+    def listen(self, listener: Listener, names: Collection[str]) -> None:
+        """From now on it hears each event of these loops and signals as it comes, and those of no others."""
+        for name in {*self._listeners, *names}:
+            others = [each for each in self._listeners.pop(name, ()) if each != listener]
+            if listeners := [*others, listener] if name in names else others:
+                self._listeners[name] = listeners
+
+    def _tell(self, event: Event) -> None:
+        for listener in self._listeners.get(event.loop, ()):
+            listener(event)
+
     def put(self, event: Event) -> None:
         stream, event = self._streams[event.loop], self._cascades.marked(event)
-        if listener := self.listeners.get(event.loop):
-            listener(event)
+        self._tell(event)
         if isinstance(event, Gap):
             self._break(event.loop, event.cause)
         elif isinstance(event, Gains):
@@ -120,8 +134,6 @@ class Inbox:
             self._break(row.loop, "storage")
             return
         stream.gap, stream.last_time = None, row.time
-        if (meters := self._meters.loops.get(row.loop)) is None:  # a signal
-            return
         flawed = row.quality is not Quality.GOOD  # asking for one flag takes much longer
         bad = flawed and Quality.BAD_VALUE in row.quality
         if bad:
@@ -130,6 +142,9 @@ class Inbox:
             stream.broken = False
             if not (flawed and Quality.MISSED_SCAN in row.quality):
                 stream.recent.append(row)
+        if (meters := self._meters.loops.get(row.loop)) is None:  # a signal
+            return
+        if not bad:
             meters.samples.inc()
             meters.last_sample.set(now)
         if missing or bad:

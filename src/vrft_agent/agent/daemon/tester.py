@@ -6,19 +6,31 @@ However it is interrupted, running it again aborts the test and puts the setpoin
 import asyncio
 import logging
 from collections import deque
-from collections.abc import Callable, Coroutine, Iterable
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import TypeVar
 
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
+from vrft_agent.agent.daemon.inbox import Inbox
 from vrft_agent.agent.daemon.move_writers import BiasWriter, MoveWriter, SetpointWriter
 from vrft_agent.agent.lifecycle.experiments import runs
 from vrft_agent.agent.lifecycle.experiments.states import plan_of
+from vrft_agent.agent.lifecycle.partners import partners_now
 from vrft_agent.agent.lifecycle.turns import held_up
+from vrft_agent.agent.loops.guard_monitor import GuardMonitor
+from vrft_agent.agent.loops.guards import Guard, guards_of
 from vrft_agent.agent.loops.live import LiveLoop
-from vrft_agent.agent.loops.move_monitor import SAME_LEVEL, KeyedMoves, MoveMonitor, WrittenMoves, rest_of, unrest
+from vrft_agent.agent.loops.move_monitor import (
+    SAME_LEVEL,
+    KeyedMoves,
+    MoveMonitor,
+    WrittenMoves,
+    guards_unrest,
+    rest_of,
+    unrest,
+)
 from vrft_agent.clock import Clock
 from vrft_agent.connectors.opcua.errors import PlcError
 from vrft_agent.connectors.opcua.events import Event, Gap, Quality, Row, same_gains
@@ -26,7 +38,7 @@ from vrft_agent.connectors.opcua.link import PlcLink
 from vrft_agent.errors import VrftError
 from vrft_agent.storage.database import Database, StorageError
 from vrft_agent.storage.models import Experiment, Tuning
-from vrft_agent.tuning.terms.experiment import Plan
+from vrft_agent.tuning.terms.experiment import Plan, Strain
 
 T = TypeVar("T")
 
@@ -45,7 +57,10 @@ _STOPPED = "The agent was stopped, or the loop's configuration reloaded."
 
 
 class Tester:
-    """The event loop gives `hear` all that the loop reports, and sets `stop_reason` or `stopping` to end the test."""
+    """It listens to the loop and its guards until `close`. Setting `stop_reason` or `stopping` ends the test.
+
+    A reload replaces `config`, from which a test that still waits takes its partners' bands.
+    """
 
     def __init__(
         self,
@@ -55,18 +70,31 @@ class Tester:
         loop: LiveLoop,
         link: PlcLink,
         number: int,
-        rows: Iterable[Row],
+        inbox: Inbox,
     ) -> None:
-        self._database, self._clock, self._config = database, clock, config
+        self._database, self._clock, self.config, self._inbox = database, clock, config, inbox
         self._loop, self._link, self.number = loop, link, number
         calm_rows = round(min(CALM_ROWS, max(CALM_TIME / loop.sample_time, CALM_ROWS / 3)))
-        self._rows = deque(rows, maxlen=calm_rows)
+        self._rows = deque(inbox.recent(loop.name), maxlen=calm_rows)
+        self._guards: dict[str, GuardMonitor] = {}
         self._monitor: MoveMonitor | None = None
         self._awaited: tuple[Plan, float] | None = None
         self.stop_reason: str | None = None
         self.stopping = False
+        inbox.listen(self._hear, [loop.name])
 
-    def hear(self, event: Event) -> None:
+    def close(self) -> None:
+        self._inbox.listen(self._hear, ())
+
+    def _hear(self, event: Event) -> None:
+        if event.loop == self._loop.name:
+            self._hear_own(event)
+        if (guard := self._guards.get(event.loop)) and self._monitor:
+            self._monitor.hear_guard(guard, event, self._clock.monotonic())
+        elif guard:
+            guard.hear(event, self._clock.monotonic())
+
+    def _hear_own(self, event: Event) -> None:
         if isinstance(event, Gap) or (isinstance(event, Row) and Quality.BAD_VALUE in event.quality):
             self._rows.clear()
         elif isinstance(event, Row) and Quality.MISSED_SCAN not in event.quality:
@@ -103,6 +131,8 @@ class Tester:
     async def _start(self, writer: MoveWriter, plan: Plan, tuning: Tuning) -> WrittenMoves | None:
         """Wait for the turn and a good moment, and store the intent. None if the test is not to start after all."""
         while test := await self._still_approved():
+            self._monitor = None
+            await self._find_guards()
             try:
                 wait = await asyncio.to_thread(self._ahead) or self._unrest(plan, tuning) or await self._unfit(tuning)
                 origin = 0.0 if wait else await writer.prepare(self._rows[-1].r if self._rows else 0.0)
@@ -115,6 +145,7 @@ class Tester:
             elif not self.stopping:
                 rest, config, led = rest_of(self._rows), self._loop.config, self._loop.led
                 monitor = self._monitor = WrittenMoves(plan, config, origin, rest, self._clock.monotonic(), led=led)
+                monitor.guard(list(self._guards.values()))
                 if await self._begin(origin):
                     return monitor
             await asyncio.sleep(LOOK_PERIOD)
@@ -124,7 +155,25 @@ class Tester:
         if len(self._rows) < (self._rows.maxlen or 0):
             return "good data"
         integrates = (tuning.controller or {}).get("ti", 0) is not None
-        return unrest(self._rows, plan, self._loop.config, led=self._loop.led, integrates=integrates)
+        own = unrest(self._rows, plan, self._loop.config, led=self._loop.led, integrates=integrates)
+        return own or guards_unrest(self._guards.values(), self._clock.monotonic())
+
+    async def _find_guards(self) -> None:
+        """Until the test begins, a design may find another partner."""
+
+        def look() -> list[Guard]:
+            with self._database.reading() as session:
+                return guards_of(self.config, self._loop, partners_now(session, self._loop))
+
+        guards = await asyncio.to_thread(look)
+        if self._monitor is None and guards != [each.guard for each in self._guards.values()]:
+            self._guards = {guard.name: self._monitor_of(guard) for guard in guards}
+            self._inbox.listen(self._hear, [self._loop.name, *self._guards])
+
+    def _monitor_of(self, guard: Guard) -> GuardMonitor:
+        rows = self._inbox.recent(guard.name)
+        age = abs(self._clock.now() - (rows[-1].host_time or rows[-1].time)) if rows else 0.0
+        return GuardMonitor(guard, rows, self._clock.monotonic() - age)
 
     async def _unfit(self, tuning: Tuning) -> str | None:
         await self._link.prove_running(self._loop.name)
@@ -156,8 +205,13 @@ class Tester:
 
     async def _recognise(self, test: Experiment, plan: Plan) -> KeyedMoves | None:
         """Wait for a person's first move."""
+        await self._find_guards()
         self._awaited = plan, test.origin or 0.0
-        while await self._still_approved():
+        while waiting := await self._still_approved():
+            await self._find_guards()
+            wait = guards_unrest(self._guards.values(), self._clock.monotonic()) or runs.FIRST_MOVE
+            if self._guards and self._monitor is None and runs.waiting_note(wait) != waiting.note:
+                await self._note_wait(wait)
             if isinstance(monitor := self._monitor, KeyedMoves):
                 if monitor.made and not monitor.taken_elsewhere:
                     return monitor if await self._begin(monitor.origin) else None
@@ -176,6 +230,7 @@ class Tester:
                 self._monitor = KeyedMoves(
                     plan, self._loop.config, origin, rest_of(before or [row]), self._clock.monotonic()
                 )
+                self._monitor.guard(list(self._guards.values()))
 
     async def _follow(self, monitor: KeyedMoves) -> None:
         while not monitor.complete(self._clock.monotonic()):
@@ -248,7 +303,7 @@ class Tester:
         def look() -> tuple[Experiment, str | None]:
             with self._database.reading() as session:
                 test = session.get_one(Experiment, self.number)
-                return test, runs.lapsed(session, self._clock.now(), self._config, self._loop, test)
+                return test, runs.lapsed(session, self._clock.now(), self.config, self._loop, test)
 
         test, lapse = await asyncio.to_thread(look)
         if lapse and test.expires_at > self._clock.now():
@@ -262,10 +317,10 @@ class Tester:
 
     def _ahead(self) -> str | None:
         with self._database.reading() as session:
-            return held_up(session, self._clock.now(), self._config, self._loop, testing=True)
+            return held_up(session, self._clock.now(), self.config, self._loop, testing=True)
 
     async def _begin(self, origin: float) -> bool:
-        return await self._stored(lambda s, now: runs.begin(s, now, self._config, self._loop, self.number, origin))
+        return await self._stored(lambda s, now: runs.begin(s, now, self.config, self._loop, self.number, origin))
 
     async def _note_wait(self, what: str) -> None:
         await self._stored(lambda session, _: runs.note_wait(session, self.number, what))
@@ -274,12 +329,17 @@ class Tester:
         await self._stored(lambda session, now: runs.decline(session, now, self.number, reason))
 
     async def _call_a_person(self, reason: str | None, problem: str) -> bool:
+        strain = self._strain(complete=False)
         return await self._stored(
-            lambda session, now: runs.note_displacement(session, now, self.number, reason, problem)
+            lambda session, now: runs.note_displacement(session, now, self.number, reason, problem, strain)
         )
 
     async def _finish(self, reason: str | None, outcome: runs.Outcome) -> None:
-        await self._stored(lambda session, now: runs.finish(session, now, self.number, reason, outcome))
+        strain = self._strain(complete=reason is None)
+        await self._stored(lambda session, now: runs.finish(session, now, self.number, reason, outcome, strain))
+
+    def _strain(self, *, complete: bool) -> Strain | None:
+        return self._monitor.strain(self._clock.monotonic(), complete=complete) if self._monitor else None
 
     async def _stored(self, step: Callable[[Session, float], T]) -> T:
         def transact() -> T:

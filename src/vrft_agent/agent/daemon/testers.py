@@ -28,11 +28,11 @@ class Testers:
         """`tests` are those that `in_hand` gave. Nothing begins in the loops that are `held`."""
         for name, test in tests.items():
             if name in loops and name not in held and name not in self._at_work:
-                loop, rows = loops[name], self._inbox.recent(name)
-                tester = Tester(self._database, self._clock, config, loop, self._link(loop.plc), test.id, rows)
-                self._inbox.listeners[name] = tester.hear
+                loop = loops[name]
+                tester = Tester(self._database, self._clock, config, loop, self._link(loop.plc), test.id, self._inbox)
                 self._at_work[name] = tester, asyncio.create_task(self._see_through(name, tester))
         for name, (tester, _) in self._at_work.items():
+            tester.config = config
             in_hand = name in tests and tests[name].id == tester.number
             tester.stop_reason = tests[name].stop_reason if in_hand else _ENDED
 
@@ -57,7 +57,8 @@ class Testers:
                     return
                 await asyncio.sleep(RETRY_PERIOD)
         finally:
-            del self._at_work[name], self._inbox.listeners[name]
+            del self._at_work[name]
+            tester.close()
 
     def in_hand(self) -> dict[str, Experiment]:
         """It waits for the database, and may be called from any thread."""

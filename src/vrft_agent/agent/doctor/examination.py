@@ -31,7 +31,8 @@ async def examine(config: Config, only: str | None, seconds: float | None, tell:
     live = {name: loop for name, loop in config.live_loops().items() if only in (None, name)}
     loops = [loop_tags(name, config.loops[name]) for name in ([only] if only else live)]
     wanted = {each.source for each in candidates(config, only)} if only else config.signals.keys()
-    loads = {name: signal for name, signal in live_signals(config).items() if name in wanted}
+    guards = test.guards if only and (test := config.loops[only].test) else {}
+    loads = {name: signal for name, signal in live_signals(config).items() if name in wanted or name in guards}
     plcs = {name: each.plc for name, each in live.items() if each.plc} | {name: s.plc for name, s in loads.items()}
     sources = [*loops, *map(tags_of, loads.values())]
     examinations = [

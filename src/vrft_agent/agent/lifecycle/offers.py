@@ -7,6 +7,7 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
 from vrft_agent.agent.lifecycle.audit import AGENT, move, record
 from vrft_agent.agent.lifecycle.experiments.offers import consider_test, test_unfinished
+from vrft_agent.agent.lifecycle.experiments.rounds import round_goes_on
 from vrft_agent.agent.lifecycle.gain_comparison import ANOTHER_OFFER, differ_materially
 from vrft_agent.agent.lifecycle.validity import expire, outdated, settings_edited
 from vrft_agent.agent.loops.live import LiveLoop, describe, live_loop
@@ -34,6 +35,7 @@ def consider(session: Session, now: float, config: Config, design: Design) -> No
         or asked_for
         or newest(session, Proposal, loop.name, UNDER_WATCH)
         or test_unfinished(session, design)
+        or round_goes_on(session, loop)
     ):
         return
 

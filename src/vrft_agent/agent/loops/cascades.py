@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from vrft_agent.agent.loops.live import LiveLoop
-from vrft_agent.agent.loops.move_monitor import at_limit
+from vrft_agent.agent.loops.row_checks import at_limit
 from vrft_agent.connectors.opcua.events import Event, Gap, Quality, Row
 
 _OPEN = Quality.INNER_MANUAL | Quality.INNER_LIMITED
@@ -18,6 +18,7 @@ class Cascades:
         self._outer_of: dict[str, list[str]] = {}
         self._present: dict[str, Quality] = {}  # by outer loop, what its inner one showed last ...
         self._since_last_row: dict[str, Quality] = {}  # ... and all that it has shown since the outer one's last row
+        self._sizes: dict[str, float] = {}  # by inner loop, its largest output
 
     def adopt(self, loops: Mapping[str, LiveLoop]) -> None:
         self._loops, self._outer_of = loops, {}
@@ -42,5 +43,6 @@ class Cascades:
     def _state(self, event: Row | Gap) -> Quality:
         if isinstance(event, Gap) or event.auto != 1 or Quality.BAD_VALUE in event.quality:
             return Quality.INNER_MANUAL
-        limited = at_limit(event.u, self._loops[event.loop].config)
+        size = self._sizes[event.loop] = max(self._sizes.get(event.loop, 0.0), abs(event.u))
+        limited = at_limit(event.u, self._loops[event.loop].config, size)
         return event.quality & _OPEN | (Quality.INNER_LIMITED if limited else Quality.GOOD)

@@ -18,6 +18,7 @@ from vrft_agent.storage.models import Batch
 from vrft_agent.storage.queries import newest
 from vrft_agent.tuning.terms.controller import Holdable, Pid, setpoint_numerator
 from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.terms.experiment import Caution
 from vrft_agent.tuning.terms.installation import Actuator, Installation
 
 
@@ -38,7 +39,8 @@ def installation(
     loop = config.loops[name]
     seen = partial(_as_stored, session) if session else partial(_as_configured, config, logged or {})
     bounds = _Bounds(loop.form, tuple(loop.bounds.items())) if loop.bounds else None
-    return Installation(holdable(loop), bounds, tuple(_inner_actuators(config, name, seen)))
+    caution = Caution() if loop.test and (loop.test.guards or config.partners(name)) else None
+    return Installation(holdable(loop), bounds, tuple(_inner_actuators(config, name, seen)), caution)
 
 
 def holdable(config: LoopConfig) -> Holdable | None:

@@ -2,14 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from statistics import fmean, pstdev
 
 from vrft_agent.agent.config import LoopConfig
 from vrft_agent.agent.loops.bumps import USUAL_SPAN
+from vrft_agent.agent.loops.guard_monitor import GuardMonitor
+from vrft_agent.agent.loops.row_checks import at_limit, report_delay
 from vrft_agent.connectors.opcua.events import Event, Gains, Gap, Quality, Row, inner_trouble
-from vrft_agent.tuning.terms.experiment import Plan
+from vrft_agent.tuning.terms.experiment import Plan, Strain
 from vrft_agent.tuning.terms.wording import number_text
 
 # The bands are this many times the expected swing, so that an ordinary error of the plan aborts nothing.
@@ -18,16 +21,14 @@ ROOM = 2.0
 MOST_ROOM = 1.5
 # Until a fit has shown the plant's gain, the output may also use this share of its span.
 BLIND_SHARE = 0.25
-# Of the output's span: a scaled output that rests on its limit may read a little inside it.
-AT_LIMIT = 1e-3
 # A calm loop's error stays within this many standard deviations of its noise, or this share of the step.
 CALM_NOISE, CALM_STEP = 3.0, 0.25
 # Of the step: setpoints closer than this are the same, to a block that rounds and to a person who types.
 SAME_LEVEL = 0.05
-# A row, and a move within it, shows in this many seconds and three ticks, even from a busy server.
-REPORT_DELAY = 5.0
 # A person may take this many times as long as the plan, and this many seconds more.
 HAND_FACTOR, HAND_SLACK = 2.0, 120.0
+# Until so many moves are over, what they have left behind in a guard is their answer, and no drift.
+MOVES_TO_CANCEL = 4
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ def unrest(rows: Sequence[Row], plan: Plan, config: LoopConfig, *, led: bool, in
     """What a test waits for, given the loop's last good rows. A `led` loop's setpoint is never at rest."""
     if any(row.auto != 1 for row in rows):
         return "the loop to be in automatic"
-    if any(at_limit(row.u, config) for row in rows):
+    size = max(abs(row.u) for row in rows)
+    if any(at_limit(row.u, config, size) for row in rows):
         return "the output to leave its limit"
     if trouble := next(filter(None, map(inner_trouble, reversed(rows))), None):
         return f"the cascade to close: its inner loop {config.inner} {trouble}"
@@ -72,15 +74,12 @@ def unrest(rows: Sequence[Row], plan: Plan, config: LoopConfig, *, led: bool, in
     return None
 
 
-def at_limit(u: float, config: LoopConfig) -> bool:
-    if config.output_limits is None:
-        return False
-    low, high = config.output_limits
-    return min(u - low, high - u) <= AT_LIMIT * (high - low)
+def guards_unrest(guards: Iterable[GuardMonitor], now: float) -> str | None:
+    return next(filter(None, (guard.unrest(now) for guard in guards)), None)
 
 
 class MoveMonitor(ABC):
-    """Hears all that the loop reports during a test. Once `fault` has given a reason, it never takes it back.
+    """Hears all that the loop and its guards report. Once `fault` has given a reason, it never takes it back.
 
     `origin` is the setpoint that the test began at, and `setpoint` the last one heard.
     """
@@ -88,10 +87,40 @@ class MoveMonitor(ABC):
     def __init__(self, plan: Plan, config: LoopConfig, origin: float, rest: Levels, now: float) -> None:
         self.plan, self.origin, self.setpoint = plan, origin, origin
         self._config, self._rest, self._bands = config, rest, bands(plan, config)
-        self._delay = REPORT_DELAY + 3 * (config.sample_time or 0.0)
+        self._delay = report_delay(config.sample_time or 0.0)
         self._same = SAME_LEVEL * step_of(plan)
-        self._heard_at = now
+        self._began_at = self._heard_at = now
+        self._guards: Sequence[GuardMonitor] = ()
         self._fault: str | None = None
+
+    def guard(self, guards: Sequence[GuardMonitor]) -> None:
+        """Call it at the start. Only a person can begin while they are not ready."""
+        if wait := guards_unrest(guards, self._began_at):
+            self._fault = f"It began while it had to wait for {wait}."
+            return
+        self._guards = guards
+        for guard in guards:
+            guard.begin()
+
+    def hear_guard(self, guard: GuardMonitor, event: Event, now: float) -> None:
+        reason = guard.hear(event, now)
+        self._fault = self._fault or reason
+
+    def strain(self, now: float, *, complete: bool) -> Strain | None:
+        """What the test has done to its guards so far."""
+        if not self._guards:
+            return None
+        times = [*(move.at for move in self.plan.moves), self.plan.duration]
+        duration, uses = now - self._began_at, {guard.guard.name: guard.use for guard in self._guards}
+        if sum(time < duration for time in times) <= MOVES_TO_CANCEL:
+            uses = {name: replace(use, drift=0.0) for name, use in uses.items()}
+        return Strain(
+            step=step_of(self.plan),
+            duration=duration,
+            hold=max(later - earlier for earlier, later in pairwise(times)),
+            complete=complete,
+            uses=uses,
+        )
 
     def hear(self, event: Event, now: float) -> None:
         if isinstance(event, Row) and math.isfinite(event.r):
@@ -101,6 +130,8 @@ class MoveMonitor(ABC):
     def fault(self, now: float) -> str | None:
         if now - self._heard_at > self._delay:
             self._fault = self._fault or "The loop's data stopped coming."
+        for guard in self._guards:
+            self._fault = self._fault or guard.silence(now)
         return self._fault
 
     def _judge(self, event: Event, now: float) -> str | None:
@@ -120,7 +151,7 @@ class MoveMonitor(ABC):
         return self._unplanned_setpoint(event.r - self.origin, now) or self._out_of_bounds(event)
 
     def _out_of_bounds(self, row: Row) -> str | None:
-        if at_limit(row.u, self._config):
+        if at_limit(row.u, self._config, abs(self._rest.u)):
             return f"The output reached its limit, at {number_text(row.u, 4)}."
         for name, value, rest, band, key in (
             ("measurement", row.y, self._rest.y, self._bands.y, "y_band"),

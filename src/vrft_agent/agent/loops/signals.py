@@ -44,7 +44,8 @@ def live_signals(config: Config) -> dict[str, LiveSignal]:
     signals = {}
     for name, signal in config.signals.items():
         users = [loop for loop in loops if (serves(signal, loop) if loop.loads == "auto" else name in loop.loads)]
-        shortest = min((loop.sample_time for loop in users if loop.sample_time), default=USUAL_SAMPLE_TIME)
+        guarded = [loop for loop in loops if loop.test and name in loop.test.guards]
+        shortest = min((loop.sample_time for loop in (*users, *guarded) if loop.sample_time), default=USUAL_SAMPLE_TIME)
         url, history = config.plcs[signal.plc].url, max(map(_history, users), default=0.0)
         signals[name] = LiveSignal(name, signal.plc, url, signal.sample_time or shortest, signal, history)
     return signals

@@ -7,6 +7,7 @@ from sqlalchemy import Row, case, select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.encoding.codec import Json
+from vrft_agent.agent.lifecycle.experiments.runs import FIRST_MOVE, WAITS, waiting_note
 from vrft_agent.agent.lifecycle.experiments.states import WAITING, state_at
 from vrft_agent.agent.views.listings import timestamp
 from vrft_agent.agent.views.selection import Selection
@@ -41,6 +42,7 @@ def test_json(now: float, test: Experiment) -> Json:
         "approved_by": test.approved_by,
         "approved_at": timestamp(test.approved_at) if test.approved_at else None,
         "started_at": timestamp(test.started_at) if test.started_at else None,
+        "room_used": {name: use["peak"] for name, use in test.strain["uses"].items()} if test.strain else None,
     }
 
 
@@ -69,6 +71,8 @@ def _waiting_for(now: float, test: Experiment) -> str | None:
         return f"The setpoint to be put back to {test.origin:g} after test {test.id}. {test.stop_reason}"
     if state == "pending":
         return f"A decision on test {test.id}: `vrft-agent show-test {test.id}`."
+    if state == "approved" and by_hand and test.note.startswith(WAITS) and test.note != waiting_note(FIRST_MOVE):
+        return f"Test {test.id} to be safe to start; make no move yet. {test.note}"
     if state in ("approved", "running") and by_hand:
         return f"You to make the moves of test {test.id}: `vrft-agent show-test {test.id}`."
     if state == "approved":

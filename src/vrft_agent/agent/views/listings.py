@@ -152,12 +152,12 @@ def _audit_records(_: Session, rows: Sequence[Any]) -> list[Json]:
     ]
 
 
-def last_good_row(session: Session, loop: str) -> Row | None:
-    """Of the loop's newest batch."""
+def last_good_row(session: Session, loop: str, *, signal: bool = False) -> Row | None:
+    """Of the loop's newest batch. A `signal` has only a measurement."""
     batch = newest(session, Batch, loop)
     for row in reversed(stored_rows(session, batch)) if batch else ():
         r, u, y, auto = (row[name] for name in ("r", "u", "y", "auto"))
-        if math.isfinite(r + u + y):
+        if math.isfinite(y if signal else r + u + y):
             return Row(loop, row["time"], r, u, y, auto, Quality(int(row["quality"])), row.get("feedforward", 0.0))
     return None
 

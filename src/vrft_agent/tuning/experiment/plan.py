@@ -5,13 +5,14 @@ and at which frequencies the uncertainty band is too wide for that tuning; they 
 soonest.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from vrft_agent.tuning.choice.decision import unchecked_best
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis.excitation import sufficient_step
+from vrft_agent.tuning.experiment.caution import cautious_step, cautious_time, step_against_drift
 from vrft_agent.tuning.experiment.plan_signal import FEWEST_ROWS, SHORTEST_HOLD, Past, past_tests, square_wave
 from vrft_agent.tuning.fitting.performance import Loop
 from vrft_agent.tuning.numerics.noise import spread
@@ -20,7 +21,7 @@ from vrft_agent.tuning.response.certificate import Certifier
 from vrft_agent.tuning.screening.screen import Screened
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import Array
-from vrft_agent.tuning.terms.experiment import MAX_ROUNDS, ExperimentLimits, Move, Plan, Preview
+from vrft_agent.tuning.terms.experiment import MAX_ROUNDS, Caution, ExperimentLimits, Move, Plan, Preview
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import ReasonCode, Verdict
 
@@ -68,7 +69,9 @@ def first_test_is_due(screened: Screened, settings: Settings) -> bool:
     return bool(limits and screened.nominal_controller and not past_tests(screened.setpoint, limits.max_step).rounds)
 
 
-def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, settings: Settings) -> Plan | None:
+def plan_test(
+    verdict: Verdict, screened: Screened, needs: Requirements | None, settings: Settings, caution: Caution | None = None
+) -> Plan | None:
     """None where no test is configured or would help, or its rounds or its time are used up.
 
     `needs` is None where the data gave no fit. All rounds together stay within `max_time`.
@@ -85,13 +88,16 @@ def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, 
     left = int(limits.max_time / settings.sample_time + 1e-9) - past.rows
     if past.rounds >= MAX_ROUNDS or left < FEWEST_ROWS:
         return None
+    if caution:
+        left = int(min(left, max(cautious_time(caution) / settings.sample_time, FEWEST_ROWS)))
     loop = needs.old if needs and needs.old and needs.old.stable else None
     factor = needs.rate.factor if needs else 1
     step = _step(verdict, screened, running, limits)
     if needs and needs.aim.undecided and verdict.verdict == "propose":
         return None  # the mend is all that such a level gets
     if needs and needs.certifier and (wanted := unchecked_best(needs, settings)):
-        wave = _targeted(verdict.controller or running, wanted, needs, needs.certifier, step, past, left)
+        likely = cautious_step(caution, step, settings.sample_time, bool(past.rounds)) if caution else step
+        wave = _targeted(verdict.controller or running, wanted, needs, needs.certifier, likely, past, left)
     else:
         wave = _exploratory(running, settings.sample_time, past, left)
     if wave is None:
@@ -99,6 +105,8 @@ def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, 
     y, u = _answer(wave.offsets, loop, factor) if loop else _guess(wave.offsets, screened, running)
     noise, u_noise = _noise(screened)
     step = min(step, (_room(screened, settings) - _NOISE_REACH * u_noise) / np.abs(u).max())
+    if caution:
+        step, wave = _with_caution(caution, step, wave, past, settings.sample_time)
     if not step > noise:
         return None
     return Plan(
@@ -111,6 +119,16 @@ def plan_test(verdict: Verdict, screened: Screened, needs: Requirements | None, 
         improvement=wave.improvement,
         preview=_preview(step * y, step * u, factor * settings.sample_time) if loop else None,
     )
+
+
+def _with_caution(caution: Caution, step: float, wave: _Wave, past: Past, sample_time: float) -> tuple[float, _Wave]:
+    edges = np.flatnonzero(np.diff(wave.offsets, prepend=0, append=np.inf))
+    hold, duration = float(np.diff(edges).max()) * sample_time, len(wave.offsets) * sample_time
+    allowed = min(cautious_step(caution, step, hold, bool(past.rounds)), step_against_drift(caution, duration))
+    if allowed >= step:
+        return step, wave
+    why = "by what the last test did to" if caution.earlier else "until a test has shown what it does to"
+    return allowed, replace(wave, purpose=f"{wave.purpose} Its step is held down {why} the guards and partners.")
 
 
 def _exploratory(running: Controller, sample_time: float, past: Past, left: int) -> _Wave:

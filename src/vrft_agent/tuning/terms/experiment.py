@@ -1,6 +1,7 @@
 """A planned setpoint test. Plain Python, so that showing a stored plan does not load numpy. Times are seconds."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from vrft_agent.errors import InputError
@@ -19,6 +20,32 @@ class ExperimentLimits:
     def __post_init__(self) -> None:
         if not (0 < self.max_step < math.inf and 0 < self.max_time < math.inf):
             raise InputError("test needs a max_step and a max_time above zero.")
+
+
+@dataclass(frozen=True)
+class Use:
+    """Shares of a guard's room: the most that a test took, and what its moves left behind as they added up."""
+
+    peak: float
+    drift: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Strain:
+    """What a test did to each of its guards, in the `duration` for which it ran. `hold` is the longest in its plan."""
+
+    step: float
+    duration: float
+    hold: float
+    complete: bool
+    uses: Mapping[str, Use]
+
+
+@dataclass(frozen=True)
+class Caution:
+    """For a loop that has guards or partners: the `earlier` tests that the next one is sized from."""
+
+    earlier: tuple[Strain, ...] = ()
 
 
 @dataclass(frozen=True)

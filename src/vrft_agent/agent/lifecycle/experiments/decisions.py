@@ -1,9 +1,12 @@
 """What a person can decide about a test. `check_approval` is asked before the prompt, and again under the lock."""
 
+from collections.abc import Sequence
+
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.decisions import DecisionError, require_authority
+from vrft_agent.agent.lifecycle.experiments.rounds import call_off_rest
 from vrft_agent.agent.lifecycle.experiments.states import OPEN, WAITING, move, note_down, state_at, void
 from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
@@ -26,13 +29,29 @@ def check_approval(session: Session, now: float, config: Config, account: str, t
     return loop
 
 
-def approve(session: Session, now: float, config: Config, account: str, test: Experiment, origin: float | None) -> None:
-    """`origin` is the setpoint that a person's moves start from. The agent reads its own when it starts."""
-    check_approval(session, now, config, account, test)
-    test.approved_by, test.approved_at, test.origin = account, now, origin
-    test.expires_at = min(test.expires_at, now + config.approval.write_within)
+def approve(
+    session: Session,
+    now: float,
+    config: Config,
+    account: str,
+    test: Experiment,
+    origin: float | None,
+    together: Sequence[Experiment] = (),
+) -> None:
+    """With the tests that go `together` with it, or not at all. Each may wait for as long as the others take.
+
+    `origin` is the setpoint that a person's moves start from. The agent reads its own when it starts.
+    """
+    tests = [test, *together]
+    for each in tests:
+        check_approval(session, now, config, account, each)
     how = {"none": "to be made by hand", "bias": "through the bias tag", "setpoint": "through the setpoint tag"}
-    move(session, now, account, test, "approved", f"Approved moves of up to {test.step:g}, {how[test.terms['write']]}.")
+    for each in tests:
+        others = sum(other.duration for other in tests if other is not each)
+        each.approved_by, each.approved_at, each.origin = account, now, origin
+        each.expires_at = min(each.expires_at, now + config.approval.write_within + others)
+        note = f"Approved moves of up to {each.step:g}, {how[each.terms['write']]}."
+        move(session, now, account, each, "approved", note)
 
 
 def reject(session: Session, now: float, config: Config, account: str, test: Experiment, reason: str) -> None:
@@ -52,6 +71,7 @@ def stop(session: Session, now: float, account: str, name: str) -> Experiment:
     else:
         test.stop_reason = test.stop_reason or f"{account} stopped it."
         note_down(session, now, account, "stop_requested", test, test.stop_reason)
+    call_off_rest(session, now, account, test)
     return test
 
 

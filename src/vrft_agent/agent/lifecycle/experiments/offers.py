@@ -7,6 +7,7 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
 from vrft_agent.agent.lifecycle.audit import AGENT
 from vrft_agent.agent.lifecycle.experiments.states import WAITING, expire, move, note_down, terms_of
+from vrft_agent.agent.lifecycle.experiments.strain import caution_for
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.models import Design, Experiment, Proposal
 from vrft_agent.storage.queries import UNDER_WATCH, last_partner_change, newest
@@ -17,6 +18,8 @@ from vrft_agent.tuning.terms.wording import duration_text
 # Plans on overlapping data scatter. One that someone may be reading gives way only if the step or the duration is off
 # by this factor.
 ANOTHER_PLAN = 2.0
+# Where a test can upset others, it gives way once its step is this many times what is now planned.
+BOLDER = 1.5
 
 
 def test_unfinished(session: Session, design: Design) -> bool:
@@ -36,7 +39,9 @@ def consider_test(session: Session, now: float, config: Config, loop: LiveLoop, 
         move(session, now, AGENT, standing, "superseded", f"Newer data call for no test. {design.message}")
     if plan is None or newest(session, Proposal, loop.name, UNDER_WATCH):
         return
-    if standing and (standing.state == "approved" or not _differs(standing, plan)):
+    if standing and (
+        standing.state == "approved" or not (_differs(standing, plan) or _too_bold(session, loop, standing, plan))
+    ):
         return
     if standing:
         move(session, now, AGENT, standing, "superseded", "Newer data call for a materially different test.")
@@ -70,6 +75,11 @@ def _step(plan: Json) -> float:
 def _differs(test: Experiment, plan: Json) -> bool:
     ratios = (_step(plan) / test.step, plan["duration"] / test.duration)
     return any(max(ratio, 1 / ratio) > ANOTHER_PLAN for ratio in ratios)
+
+
+def _too_bold(session: Session, loop: LiveLoop, test: Experiment, plan: Json) -> bool:
+    """It may have been planned before a partner was found."""
+    return test.step > BOLDER * _step(plan) and caution_for(session, loop) is not None
 
 
 def _rounds_done(session: Session, design: Design) -> int:

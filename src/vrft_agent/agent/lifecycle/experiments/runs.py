@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 
 from sqlalchemy.orm import Session
 
@@ -12,12 +12,14 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.accounts import may_decide
 from vrft_agent.agent.lifecycle.alarms import end_alarms, find_alarm, raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION
-from vrft_agent.agent.lifecycle.experiments import states
+from vrft_agent.agent.lifecycle.experiments import rounds, states
 from vrft_agent.agent.lifecycle.turns import held_up
-from vrft_agent.agent.loops.live import LiveLoop
+from vrft_agent.agent.loops.live import LiveLoop, as_stored
 from vrft_agent.storage.models import Batch, Experiment
 from vrft_agent.storage.queries import newest
+from vrft_agent.tuning.terms.experiment import Strain
 
+WAITS, FIRST_MOVE = "It waits for", "your first move"
 INTERRUPTED = "The agent was interrupted."
 # The keys that say where a move went.
 _WRITTEN_THROUGH = frozenset(("url", "tags.r", "tags.test_bias"))
@@ -40,7 +42,8 @@ def lapsed(session: Session, now: float, config: Config, loop: LiveLoop, test: E
     """Why an approval no longer holds. The daemon's configuration has the last word, whatever the approver's was."""
     if not may_decide(config, test.approved_by):
         return f"{test.approved_by} is not among the daemon's approval.approvers."
-    if test.approved_at is None or abs(now - test.approved_at) > config.approval.write_within:
+    allowed = config.approval.write_within + rounds.time_for_others(session, test)
+    if test.approved_at is None or abs(now - test.approved_at) > allowed:
         return "The approval is older than approval.write_within."
     return states.void(session, loop, test)
 
@@ -57,7 +60,7 @@ def note_wait(session: Session, number: int, what: str) -> None:
 
 
 def waiting_note(what: str) -> str:
-    return f"It waits for {what.rstrip('.')}."
+    return f"{WAITS} {what.rstrip('.')}."
 
 
 def begin(session: Session, now: float, config: Config, loop: LiveLoop, number: int, origin: float) -> bool:
@@ -84,7 +87,9 @@ def note_move(session: Session, number: int, moved_from: float, moved_to: float)
         test.moved_from, test.moved_to = moved_from, moved_to
 
 
-def finish(session: Session, now: float, number: int, reason: str | None, outcome: Outcome) -> None:
+def finish(
+    session: Session, now: float, number: int, reason: str | None, outcome: Outcome, strain: Strain | None = None
+) -> None:
     """The agent has no more to do with the setpoint. `reason` is why the test was aborted, if it was."""
     test = session.get_one(Experiment, number)
     if not test.displaced:
@@ -92,7 +97,7 @@ def finish(session: Session, now: float, number: int, reason: str | None, outcom
     test.displaced = False
     end_alarms(session, now, test.loop, "displaced")
     if test.state == "running":
-        _end(session, now, test, reason, outcome.message)
+        _end(session, now, test, reason, outcome.message, strain)
     else:
         test.note = f"{test.stop_reason} {outcome.message}"
         states.note_down(session, now, AGENT, "settled", test, outcome.message)
@@ -100,26 +105,31 @@ def finish(session: Session, now: float, number: int, reason: str | None, outcom
         raise_alarm(session, now, test.loop, "setpoint", f"Test {test.id} has ended. {outcome.message}")
 
 
-def note_displacement(session: Session, now: float, number: int, reason: str | None, problem: str) -> bool:
+def note_displacement(
+    session: Session, now: float, number: int, reason: str | None, problem: str, strain: Strain | None = None
+) -> bool:
     """End a test whose setpoint is not back, and call a person. Returns whether one has answered."""
     test = session.get_one(Experiment, number)
     if test.state == "running":
-        _end(session, now, test, reason or "Its end went wrong.", problem)
+        _end(session, now, test, reason or "Its end went wrong.", problem, strain)
     raise_alarm(session, now, test.loop, "displaced", f"Test {test.id} was aborted. {test.stop_reason} {problem}")
     alarm = find_alarm(session, test.loop, "displaced")
     return alarm is not None and alarm.acknowledged
 
 
-def _end(session: Session, now: float, test: Experiment, reason: str | None, message: str) -> None:
+def _end(
+    session: Session, now: float, test: Experiment, reason: str | None, message: str, strain: Strain | None
+) -> None:
     """Closing the batch brings the verdict at once."""
     if batch := newest(session, Batch, test.loop):
         test.last_batch_id = batch.id
         if batch.closed_at is None:
             batch.closed_at, batch.close_reason = now, "test_ended"
-    test.stop_reason = reason
-
+    test.stop_reason, test.strain = reason, as_stored(asdict(strain)) if strain else None
     note = f"{reason or 'All moves were made.'} {message}"
     states.move(session, now, AGENT, test, "aborted" if reason else "done", note)
+    if reason:
+        rounds.call_off_rest(session, now, AGENT, test)
 
 
 def abandon(session: Session, now: float, test: Experiment, reason: str) -> None:

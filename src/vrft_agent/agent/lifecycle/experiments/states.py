@@ -71,6 +71,8 @@ def expire(session: Session, now: float) -> None:
 def terms_of(loop: LiveLoop) -> Json:
     """What an approval rests on, beside the design's own wiring and settings."""
     table = loop.config.test.model_dump() if loop.config.test else {}
+    if not table.get("guards"):  # as earlier releases stored it
+        table.pop("guards", None)
     return as_stored(table | {"partners": loop.partners, "led": loop.led})
 
 
