@@ -1,13 +1,15 @@
-"""`simulate`: a PLC to practise on."""
+"""`simulate`: a PLC, or an export, to practise on."""
 
 import gc
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from vrft_agent.agent.encoding.text import printable
 from vrft_agent.connectors.simulator import loop as simulated
 from vrft_agent.connectors.simulator.site import simulated_site, trouble_of
 from vrft_agent.errors import InputError
@@ -29,16 +31,37 @@ def simulate(
     history: Annotated[
         int, typer.Option(min=0, max=100_000, metavar="SCANS", help="Start with this much history on the server.")
     ] = 0,
+    export: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Instead, write a small unit's export to try `survey` on.")
+    ] = None,
 ) -> None:
     """Run a simulated PLC with one loop, or a whole site. Ctrl+C stops it."""
     import asyncio
 
+    if export:
+        if (port, sample_time, loops, history) != (simulated.PORT, None, 1, 0):
+            raise InputError("--export writes one fixed example and runs no PLC; leave the other options out.")
+        _write_export(export)
+        return
     if sample_time is None:
         sample_time = SITE_SAMPLE_TIME if loops > 1 else simulated.SAMPLE_TIME
     if not 0.01 <= sample_time <= 60:
         raise InputError(f"--sample-time is {sample_time:g}; give a number of seconds from 0.01 to 60.")
     with suppress(KeyboardInterrupt):
         asyncio.run(_simulate(simulated_site(loops, sample_time), port, history))
+
+
+def _write_export(path: Path) -> None:
+    from vrft_agent.connectors.simulator.export import UNIT, export_text
+
+    content = export_text().encode()
+    try:
+        if path.exists() and not (path.stat().st_size == len(content) and path.read_bytes() == content):
+            raise InputError(f"--export {path} would replace a file that is not the example; give another name.")
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"{path}: cannot write it ({error.strerror}); give a file in a writable folder.") from None
+    print(printable(f"Wrote {path}: {len(UNIT)} simulated loops. Next, run `vrft-agent survey` on it."))
 
 
 async def _simulate(loops: Sequence[simulated.SimulatedLoop], port: int, history: int) -> None:

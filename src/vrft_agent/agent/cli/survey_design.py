@@ -1,34 +1,33 @@
 """From an export to every loop's verdict and health, worst first."""
 
-import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from vrft_agent.agent.cli.common import tell
 from vrft_agent.agent.cli.log_case import LogCase, design_answer
 from vrft_agent.agent.cli.survey_pool import Failure, Job, Pool
+from vrft_agent.agent.cli.survey_progress import Progress
 from vrft_agent.agent.config import Config, load_config
 from vrft_agent.agent.encoding.codec import Json
 from vrft_agent.agent.loops.kinds import with_kind_note
 from vrft_agent.agent.loops.logged_site import LoggedSite, column_names, read_site
-from vrft_agent.agent.reports.site.survey import Surveyed
+from vrft_agent.agent.reports.site.survey import Survey, Surveyed
 from vrft_agent.agent.reports.subject import Subject
-from vrft_agent.agent.views.ranking import place_logged
+from vrft_agent.agent.views.ranking import look_first, place_logged
+from vrft_agent.agent.views.swings import logged_swing
 from vrft_agent.connectors.logs.reader import LogFile
 from vrft_agent.errors import InputError
+from vrft_agent.tuning.health.spread import Group, group_swings
 from vrft_agent.tuning.sets import Studied, study_member
 from vrft_agent.tuning.site import design_site
 from vrft_agent.tuning.terms.member import Member
 from vrft_agent.tuning.terms.verdict import Reason, Verdict
 
 UNCONFIGURED = (
-    "With no configuration, loops are found by their column names, and the running gains are the log's or else "
-    "estimated. Check them against the faceplate. Output limits are unknown."
+    "No configuration: column names give the loops, and output limits are unknown. The running gains are the log's, "
+    "or else estimated; check them against the faceplate."
 )
-# Where progress goes to a file, it takes no more lines than this for each stage.
-_PROGRESS_LINES = 10
 
 
 @dataclass(frozen=True)
@@ -41,21 +40,6 @@ class Export:
     notes: tuple[str, ...]
 
 
-class Progress:
-    """On a terminal it keeps to one line."""
-
-    def __init__(self, what: str, total: int) -> None:
-        self._what, self._total, self._done = what, total, 0
-
-    def add(self, count: int = 1) -> None:
-        before, self._done = self._done, self._done + count
-        text = f"{self._what}: {self._done} of {self._total}"
-        if sys.stderr.isatty():
-            print(f"\r{text}", end="\n" * (self._done == self._total), file=sys.stderr, flush=True)
-        elif _PROGRESS_LINES * self._done // self._total > _PROGRESS_LINES * before // self._total:
-            tell(text)
-
-
 def open_export(path: Path, config_path: Path | None) -> Export:
     if config_path:
         config = load_config(config_path)
@@ -64,11 +48,15 @@ def open_export(path: Path, config_path: Path | None) -> Export:
         return Export(path, config, read_site(LogFile(path, column_names(config)), config), ())
     file, untagged = LogFile(path), path.stem.strip() or "loop"
     found = file.contents().loops(untagged) or {untagged: {}}
-    config = Config.model_validate({"loops": {name: {"columns": columns} for name, columns in found.items()}})
+    tables = {name: {"controller": "from-data", "columns": columns} for name, columns in found.items()}
+    config = Config.model_validate({"loops": tables})
+    # With no controller at all, a loop takes its gains from the log where that has them.
+    loops = {name: loop.model_copy(update={"controller": None}) for name, loop in config.loops.items()}
+    config = config.model_copy(update={"loops": loops})
     return Export(path, config, read_site(file, config), (UNCONFIGURED,))
 
 
-def survey_loops(export: Export, pool: Pool) -> list[Surveyed]:
+def survey_loops(export: Export, pool: Pool) -> Survey:
     """Loops that could not be read come last, since nothing is known of their health."""
     site = export.logged.site
 
@@ -81,7 +69,11 @@ def survey_loops(export: Export, pool: Pool) -> list[Surveyed]:
 
     loops = [_surveyed(export, name, verdict) for name, verdict in design_site(site, run).items()]
     loops.sort(key=lambda loop: -(loop.priority or 0.0))
-    return loops + [_unread(export, name, problem) for name, problem in export.logged.problems.items()]
+    swings = _shared_swings(export, loops)
+    sources = {name: group.source for group in swings for name, in_step in group.in_step.items() if in_step}
+    unread = [_unread(export, name, problem) for name, problem in export.logged.problems.items()]
+    led = [_following(loop, sources.get(loop.subject.loop)) for loop in loops]
+    return Survey(export.path.name, led + unread, export.notes, swings)
 
 
 def survey_answer(loop: Surveyed) -> Json:
@@ -120,6 +112,21 @@ def _surveyed(export: Export, name: str, verdict: Verdict) -> Surveyed:
     assert subject.health
     placing = place_logged(loop, subject.verdict, subject.health)
     return Surveyed(subject, loop, case.notes(verdict), placing.priority, placing.action)
+
+
+def _shared_swings(export: Export, loops: Iterable[Surveyed]) -> list[Group]:
+    swings = []
+    for loop in loops:
+        name, health = loop.subject.loop, loop.subject.health
+        if health and health.oscillation and health.cause != "no data":
+            swings.append(logged_swing(export.logged.logs[name], name, (loop.config.area or "").casefold(), health))
+    return group_swings(swings)
+
+
+def _following(loop: Surveyed, source: str | None) -> Surveyed:
+    health = loop.subject.health
+    follows = source != loop.subject.loop and health and health.cause == "oscillation" and not loop.gains
+    return replace(loop, action=look_first(source)) if source and follows else loop
 
 
 def _unread(export: Export, name: str, problem: str) -> Surveyed:

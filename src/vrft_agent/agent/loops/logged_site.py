@@ -55,16 +55,19 @@ def read_around(path: Path, config: Config, name: str) -> tuple[Log, Site | None
         return read_log(path, alone), None
     file = LogFile(path, column_names(config))
     options = _options(config, [name, *others], shared=True) if (others := _likely(file, config, name)) else {}
-    logs, _ = _read_each(file, config, options)
-    clashing = _clashes(file, logs)
-    logs = {other: logs[other] for other in config.loops if other in logs and other not in clashing}
+    logs, problems = _read_each(file, config, options)
+    problems |= _clashes(file, logs)
+    logs = {other: logs[other] for other in config.loops if other in logs and other not in problems}
+    partners = declared_partners(config, name)
+    unread = tuple(f"Its partner {other} was not read. {problems[other]}" for other in partners if other in problems)
     if name in logs and len(logs) > 1:
         whole = _joined(file, config, logs, options, {})
         ((_, member),) = whole.site.members([name])
-        return replace(whole.logs[name], data=member.data), whole.site
+        return replace(whole.logs[name], data=member.data, notes=whole.logs[name].notes + unread), whole.site
     log = file.read(alone)
-    if not declared_partners(config, name):
+    if not partners:
         return log, None
+    log = replace(log, notes=log.notes + unread)
     return log, Site({name: SiteLoop(_member(config, name, log, {}), log.times, seeks_loads=False)})
 
 

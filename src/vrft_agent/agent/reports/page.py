@@ -7,25 +7,19 @@ from markupsafe import Markup
 
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.agent.encoding.version import VERSION
-from vrft_agent.agent.reports import charts, loads, plan, tables
+from vrft_agent.agent.reports import charts, loads, partners, plan, tables
+from vrft_agent.agent.reports.files import SURVEY_MARK, write_page
 from vrft_agent.agent.reports.subject import Subject
-from vrft_agent.errors import InputError
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.verdict import Verdict
 
 
-def write_report(path: Path, subject: Subject, data: LoopData) -> None:
-    """Write the page. `data` holds the rows that the design saw."""
-    page = render(subject, data)
-    try:
-        path.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(
-            f"{path}: cannot write the report ({error.strerror}); give a file in a writable folder."
-        ) from None
+def write_report(path: Path, subject: Subject, data: LoopData, survey: str | None = None) -> None:
+    """Write the page. `data` holds the rows that the design saw. `survey` is the address of the one it belongs to."""
+    write_page(path, render(subject, data, survey))
 
 
-def render(subject: Subject, data: LoopData) -> str:
+def render(subject: Subject, data: LoopData, survey: str | None = None) -> str:
     environment = Environment(
         loader=PackageLoader(__package__, "templates"),
         autoescape=True,
@@ -40,6 +34,9 @@ def render(subject: Subject, data: LoopData) -> str:
         tables=tables,
         plan=plan,
         loads=loads,
+        partners=partners,
+        survey=survey,
+        mark=SURVEY_MARK,
         plotted=_plotted_loads(subject.verdict, data),
         charts=_charts(subject, data),
         left_out=_left_out(subject.verdict, data),

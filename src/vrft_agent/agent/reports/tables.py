@@ -9,7 +9,7 @@ from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.tuning.health.figures import Health, Oscillation, where_gains_help
 from vrft_agent.tuning.terms.controller import Controller, Pid, feedback
 from vrft_agent.tuning.terms.verdict import Interval, Reason, Verdict
-from vrft_agent.tuning.terms.wording import duration_text, number_text, time_unit
+from vrft_agent.tuning.terms.wording import duration_text, listed_text, number_text, time_unit
 
 CAVEAT = "The certificate is statistical, and holds for a linear plant near the logged operating point."
 GAIN_DIGITS = 5  # An operator keys these in, and the result must pass for the proposal itself.
@@ -41,7 +41,9 @@ class Table:
 def headline(subject: Subject) -> str:
     verdict = subject.verdict
     if not subject.checked:
-        return _HEADLINES[verdict.verdict]
+        return _HEADLINES[verdict.verdict] + (
+            f", only with {listed_text(verdict.together)}" if verdict.together else ""
+        )
     broken = any(reason.code == "breaks_limit" for reason in verdict.reasons)
     return (
         "candidate NOT certified"
@@ -51,8 +53,9 @@ def headline(subject: Subject) -> str:
 
 
 def reasons(verdict: Verdict) -> list[Reason]:
-    """All but the one that `stability` gives."""
-    return [reason for reason in verdict.reasons if not (reason.code == "certified" and verdict.certificate)]
+    """All but those that `stability` and the list of partners give."""
+    elsewhere = {"certified": verdict.certificate, "partners_found": verdict.partners}
+    return [reason for reason in verdict.reasons if not elsewhere.get(reason.code)]
 
 
 def gains_table(subject: Subject) -> Table | None:
@@ -64,6 +67,16 @@ def gains_table(subject: Subject) -> Table | None:
     labels = dict.fromkeys(label for settings in columns.values() for label in settings)
     rows = tuple((label, tuple(Cell(settings.get(label, "-")) for settings in columns.values())) for label in labels)
     return Table(("Gains", *columns), rows) if columns else None
+
+
+def gains_text(subject: Subject, controller: Controller | None) -> str:
+    """On one line. A derivative that neither the running gains nor the new ones have is left out."""
+    if controller is None:
+        return "unknown"
+    both = (subject.verdict.running, subject.verdict.controller)
+    settings = list(_settings(subject, controller).items())
+    plain = isinstance(controller, Pid) and not any(isinstance(each, Pid) and each.td for each in both)
+    return ", ".join(f"{label} {text}" for label, text in (settings[:2] if plain else settings))
 
 
 def _settings(subject: Subject, controller: Controller) -> dict[str, str]:

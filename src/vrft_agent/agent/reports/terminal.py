@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from itertools import groupby, zip_longest
 
 from vrft_agent.agent.encoding.text import printable
-from vrft_agent.agent.reports import loads, tables
+from vrft_agent.agent.reports import loads, partners, tables
 from vrft_agent.agent.reports.plan import move_rows, plan_text
 from vrft_agent.agent.reports.sketch import sketch
 from vrft_agent.agent.reports.subject import Subject
@@ -23,22 +23,22 @@ GAP = "   "
 
 def print_summary(subject: Subject, *, moves: bool = True, head: bool = True) -> None:
     """`moves` lists those of the verdict's test, if it has one. `head` names the loop and the verdict."""
-    _print(summary(subject, _width(), moves=moves, head=head))
+    print_text(summary(subject, screen_width(), moves=moves, head=head))
 
 
 def print_plan(head: str, facts: Sequence[tuple[str, str]], plan: Plan | None, origin: float | None = None) -> None:
     """Given the `origin`, the moves are setpoints to key in rather than offsets."""
-    width = _width()
-    about = [line for label, text in facts for line in _wrap(text, width, f"{label + ':':13}")]
-    blocks = (_wrap(head, width), about, _moves(plan, width, origin) if plan else [])
-    _print("\n\n".join("\n".join(block) for block in blocks if block))
+    width = screen_width()
+    about = [line for label, text in facts for line in wrap(text, width, f"{label + ':':13}")]
+    blocks = (wrap(head, width), about, _moves(plan, width, origin) if plan else [])
+    print_text("\n\n".join("\n".join(block) for block in blocks if block))
 
 
-def _width() -> int:
+def screen_width() -> int:
     return min(max(shutil.get_terminal_size().columns - 1, NARROWEST), WIDEST)
 
 
-def _print(text: str) -> None:
+def print_text(text: str) -> None:
     """What the terminal's code page lacks is spelled out."""
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
@@ -47,11 +47,12 @@ def _print(text: str) -> None:
 def summary(subject: Subject, width: int, *, moves: bool = True, head: bool = True) -> str:
     verdict = subject.verdict
     facts = "; ".join(f"{label}: {text}" for label, text in subject.facts if text)
-    top = [*_wrap(f"{subject.loop}: {tables.headline(subject)}", width), *_wrap(facts, width)] if head else []
-    why = [line for reason in tables.reasons(verdict) for line in _wrap(reason.message, width, "- ")]
+    top = [*wrap(f"{subject.loop}: {tables.headline(subject)}", width), *wrap(facts, width)] if head else []
+    why = [line for reason in tables.reasons(verdict) for line in wrap(reason.message, width, "- ")]
     notes = {
         "Effect": tables.effect(verdict),
         "Stability": tables.stability(subject),
+        "Partners": " ".join(partners.sentences(verdict)),
         "Plant": _process(verdict),
         "Loads": " ".join([*loads.used_sentences(verdict), *loads.rejected_sentences(verdict)]),
         "Estimate": ", ".join(f"{name} {text}" for name, text in tables.estimate_figures(verdict)),
@@ -60,7 +61,7 @@ def summary(subject: Subject, width: int, *, moves: bool = True, head: bool = Tr
         "Watch": tables.watch_text(subject),
         "Test": plan_text(verdict.test) if verdict.test else None,
     }
-    foot = [line for label, text in notes.items() if text for line in _wrap(text, width, f"{label + ':':11}")]
+    foot = [line for label, text in notes.items() if text for line in wrap(text, width, f"{label + ':':11}")]
     *figures, predictions = _figures(subject, width)
     listed = _moves(verdict.test, width) if verdict.test and moves else []
     return "\n\n".join("\n".join(block) for block in (top + why, *figures, predictions + foot, listed) if block)
@@ -113,7 +114,7 @@ def _columns(table: tables.Table | None) -> list[str]:
         return []
     rows = [list(table.headings)]
     for label, cells in table.rows:
-        rows.append([f"  {_flat(label)}", *map(str, cells)])
+        rows.append([f"  {flat(label)}", *map(str, cells)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [GAP.join(text.ljust(size) for text, size in zip(row, widths, strict=True)).rstrip() for row in rows]
 
@@ -124,15 +125,15 @@ def _listed(table: tables.Table, width: int) -> list[str]:
     for column, heading in enumerate(table.headings[1:]):
         lines.append(heading)
         for label, cells in table.rows:
-            lines += _wrap(cells[column].text, width, f"  {_flat(label)} ") if cells[column].text != "-" else []
+            lines += wrap(cells[column].text, width, f"  {flat(label)} ") if cells[column].text != "-" else []
     return lines
 
 
-def _wrap(text: str, width: int, label: str = "") -> list[str]:
+def wrap(text: str, width: int, label: str = "") -> list[str]:
     """Lines after the first are indented, so that no name or comment can pass for a line of the summary."""
     indent = " " * (len(label) or 2)
-    return textwrap.wrap(_flat(text), width, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False)
+    return textwrap.wrap(flat(text), width, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False)
 
 
-def _flat(text: str) -> str:
+def flat(text: str) -> str:
     return printable(text).replace("\n", " ")

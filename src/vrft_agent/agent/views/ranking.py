@@ -8,7 +8,7 @@ from vrft_agent.agent.views.standings import Standing
 from vrft_agent.storage.summaries import WINDOW
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.terms.verdict import Verdict
-from vrft_agent.tuning.terms.wording import duration_text, listed_text
+from vrft_agent.tuning.terms.wording import duration_text
 
 _CURES = {
     "valve": "Have the valve stroked and checked; tuning will not cure it.",
@@ -62,11 +62,14 @@ def place_logged(config: LoopConfig, verdict: Verdict, health: Health) -> Placin
     return Placing(config.importance * (1 - health.score), health.cause, health.phrase, action)
 
 
+def look_first(source: str) -> str:
+    return f"Look at {source} first: this loop swings in step with it."
+
+
 def _key_in(verdict: Verdict) -> str:
     if not verdict.together:
-        return "Key in the proposed gains."
-    others, order = listed_text(verdict.together), ", ".join(verdict.write_order)
-    return f"Key in the proposed gains only together with those for {others}, in the order {order}."
+        return "Key in the new gains."
+    return f"Key in the new gains only as a set, in the order {', '.join(verdict.write_order)}."
 
 
 def _inner_hint(config: LoopConfig, cause: str | None) -> str:

@@ -12,6 +12,7 @@ from vrft_agent.agent.lifecycle.gain_comparison import keyed_as
 from vrft_agent.agent.loops.live import held
 from vrft_agent.agent.loops.wiring import stored_form
 from vrft_agent.agent.reports.site.overview import Entry, Happening, Overview, Retuning, Trend
+from vrft_agent.agent.views.ranking import look_first
 from vrft_agent.agent.views.status import by_priority, site_status
 from vrft_agent.agent.views.swings import recent_swing
 from vrft_agent.storage.models import AuditEntry, Design, Proposal, Summary
@@ -60,7 +61,7 @@ def overview(
 def _entry(
     rank: int, row: Json, latest: Summary | None, earlier: Summary | None, trend: Trend, source: str | None
 ) -> Entry:
-    follows = row["cause"] == "oscillation" and not row["needs"] and source not in (None, row["name"])
+    follows = row["cause"] == "oscillation" and not row["needs"] and source != row["name"]
     return Entry(
         rank=rank,
         loop=row["name"],
@@ -70,7 +71,7 @@ def _entry(
         priority=row["priority"],
         cause=row["cause"],
         finding=row["finding"],
-        action=f"Look at {source} first: this loop swings in step with it." if follows else row["next_action"],
+        action=look_first(source) if source and follows else row["next_action"],
         needs=row["needs"],
         health=health_from_json(latest.health) if latest else None,
         until=latest.until if latest else None,

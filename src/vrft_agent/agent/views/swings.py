@@ -9,6 +9,7 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.loops.samples import load_batches
 from vrft_agent.agent.loops.trends import recent_trends
+from vrft_agent.connectors.logs.records import Log
 from vrft_agent.storage.models import Batch
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.spread import Swing
@@ -22,6 +23,16 @@ MOST_BATCHES = 50
 MOST_ROWS = 20_000
 # A swing that the batches' trends show in this much detail, harmonics included, is taken from them.
 MEANS_PER_CYCLE = 16
+
+
+def logged_swing(log: Log, loop: str, place: str, health: Health) -> Swing:
+    """Over the log's last cycles."""
+    assert health.oscillation
+    tracking = track(log.data, None)
+    error = np.where(tracking.active, tracking.error, np.nan)[
+        -int(CYCLES * health.oscillation.period / log.sample_time) :
+    ]
+    return Swing(loop, place, health, float(log.times[-len(error)]), log.sample_time, error)
 
 
 def recent_swing(session: Session, loop: str, place: str, health: Health) -> Swing:

@@ -2,7 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from vrft_agent.tuning.health.figures import Health, where_gains_help
 from vrft_agent.tuning.health.spread import Group
@@ -14,7 +14,10 @@ Trend = dict[int, float]
 
 @dataclass(frozen=True, kw_only=True)
 class Entry:
-    """One line of the ranking. `health` covers the window that ends at `until`; `earlier` is yesterday's score."""
+    """One line of the ranking. `health` covers the window that ends at `until`; `earlier` is yesterday's score.
+
+    In a survey it has a `verdict`, any proposed `gains` with the running ones, and the address of the loop's `page`.
+    """
 
     rank: int
     loop: str
@@ -27,10 +30,13 @@ class Entry:
     action: str
     needs: str | None
     health: Health | None
-    until: float | None
-    earlier: float | None
-    earlier_finding: str | None
-    trend: Trend
+    until: float | None = None
+    earlier: float | None = None
+    earlier_finding: str | None = None
+    trend: Trend = field(default_factory=dict)
+    verdict: str | None = None
+    gains: tuple[str, str] | None = None
+    page: str | None = None
 
     @property
     def score(self) -> float | None:
@@ -103,20 +109,33 @@ class Retuning:
     errors: tuple[float | None, float | None]
 
 
+@dataclass(frozen=True)
+class Exported:
+    """What only a survey has. Each of the `sets` of loops that go together is in the order of its writes."""
+
+    notes: Sequence[str]
+    sets: Sequence[Sequence[str]]
+    interactions: Sequence[str]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Overview:
-    """`as_of` is when it was `made`, or the end of the data if the daemon is not `collecting`."""
+    """`as_of` is when it was `made`, or the end of the data if the daemon is not `collecting`.
+
+    That of an `export` has no daemon and no history.
+    """
 
     title: str
     made: float
     as_of: float
-    collecting: bool
-    disabled: Sequence[str]
     entries: Sequence[Entry]
-    changed: Sequence[Entry]
-    happenings: Sequence[Happening]
-    retunings: Sequence[Retuning]
     groups: Sequence[Group]
+    collecting: bool = False
+    disabled: Sequence[str] = ()
+    changed: Sequence[Entry] = ()
+    happenings: Sequence[Happening] = ()
+    retunings: Sequence[Retuning] = ()
+    export: Exported | None = None
 
     @property
     def whole(self) -> RollUp:

@@ -14,6 +14,7 @@ from markupsafe import Markup
 
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.agent.encoding.version import VERSION
+from vrft_agent.agent.reports.files import SURVEY_MARK
 from vrft_agent.agent.reports.site.overview import Overview, Trend
 from vrft_agent.agent.reports.site.spreadsheet import ranking_csv
 from vrft_agent.storage.summaries import DAY
@@ -74,5 +75,6 @@ def render(overview: Overview) -> str:
         csv=b64encode(ranking_csv(overview.entries)).decode(),
         script=Markup(script),
         script_hash=b64encode(sha256(script.encode()).digest()).decode(),
+        mark=SURVEY_MARK,
         version=VERSION,
     )
