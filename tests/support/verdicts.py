@@ -10,9 +10,11 @@ from benchmarks import plants
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.tuning.design import design
 from vrft_agent.tuning.health.measure import measure_health
+from vrft_agent.tuning.interaction.findings import together_note
 from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.load import Feedforward, Load, LoadStep
+from vrft_agent.tuning.terms.partner import Partner
 from vrft_agent.tuning.terms.settings import Settings
 
 ROWS = 3000
@@ -39,6 +41,19 @@ def designed(case):
     return Subject(
         loop="TIC101", verdict=verdict, facts=(("Data", "50 min of a simulated heater"),), health=health
     ), data
+
+
+def with_partners(verdict):
+    """As if the loop had a partner of each kind, and its gains went with those of the inner one."""
+    partners = (
+        Partner("FIC102", "inner", False, 1.1, 1.45, 0.4),
+        Partner("PIC103", "peer", True, 1.5, 1.52, 1.03, 0.8),
+        Partner("LIC100", "outer", False),
+        Partner("AIC104", "downstream", True),
+    )
+    order = ("FIC102", "TIC101")
+    reasons = (*verdict.reasons, together_note("TIC101", order))
+    return replace(verdict, reasons=reasons, partners=partners, together=order[:1], write_order=order)
 
 
 def with_loads(verdict, name):

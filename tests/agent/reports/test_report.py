@@ -12,7 +12,7 @@ import pytest
 from benchmarks import plants
 from tests.support.browser import CHROMIUM, DRIVER, chromium, visit
 from tests.support.site import Site, answering
-from tests.support.verdicts import designed, with_loads
+from tests.support.verdicts import designed, with_loads, with_partners
 from vrft_agent.agent.reports import charts
 from vrft_agent.agent.reports.page import render, write_report
 from vrft_agent.agent.reports.subject import Event
@@ -119,6 +119,15 @@ def test_prints_on_two_pages(browser, show):
     show(*designed("propose"))
     pdf = base64.b64decode(browser.print_page())
     assert len(re.findall(rb"/Type\s*/Page\b", pdf)) == 2
+
+
+def test_partners_and_loads_still_print_on_two_pages(browser, show):
+    subject, data = designed("propose")
+    verdict = with_partners(with_loads(subject.verdict, "FI100"))
+    text = " ".join(show(replace(subject, verdict=verdict), replace(data, loads={"FI100": data.u})).split())
+    assert "FIC102 inner loop (declared) 1.10 to 1.45 -60% - PIC103 interacts (found) 1.50 to 1.52 +3% 0.80" in text
+    assert "in the order FIC102, TIC101" in text
+    assert len(re.findall(rb"/Type\s*/Page\b", base64.b64decode(browser.print_page()))) == 2
 
 
 def test_names_and_comments_stay_text(browser, show):

@@ -11,7 +11,7 @@ import pytest
 
 from benchmarks import plants
 from tests.support.loops import PLANT, SLUGGISH, noise, verdict
-from tests.support.verdicts import designed
+from tests.support.verdicts import designed, with_partners
 from vrft_agent.agent.reports.sketch import sketch
 from vrft_agent.agent.reports.subject import Subject
 from vrft_agent.agent.reports.tables import CAVEAT
@@ -58,6 +58,18 @@ def test_every_verdict_fits_a_screen_in_ascii_with_all_its_reasons(case, width, 
 def test_a_proposal_shows_its_effect_its_plot_and_the_limits_of_the_certificate():
     text = words(designed("propose")[0])
     assert all(part in text for part in ("new gains proposed", "error falls by", ". running # proposed", CAVEAT))
+
+
+def test_a_proposal_shows_its_effect_on_each_partner_and_what_it_goes_with():
+    subject, _ = designed("propose")
+    text = words(replace(subject, verdict=with_partners(subject.verdict)))
+    assert text.startswith("TIC101: new gains proposed, only with FIC102")
+    assert "in the order FIC102, TIC101" in text
+    assert (
+        "Partners: FIC102 (inner loop, declared): peak sensitivity 1.10 to 1.45, error -60%. "
+        "PIC103 (interacts, found): peak sensitivity 1.50 to 1.52, error +3%, relative gain 0.80. "
+        "LIC100 (outer loop, declared): peak sensitivity unknown. This loop's moves upset AIC104."
+    ) in text
 
 
 def test_a_refusal_shows_what_would_help():

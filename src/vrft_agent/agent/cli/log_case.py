@@ -42,7 +42,9 @@ class LogCase:
         if self.site is None:
             return design_for_plc(self.log.data, self.settings, self.installation, second)
         if second is None:
-            return design_sets(study_around(self.site, [self.name]))[self.name]
+            studied = study_around(self.site, [self.name])
+            in_survey_order = {name: studied[name] for name in self.site.loops if name in studied}
+            return design_sets(in_survey_order)[self.name]
         ((name, member),) = self.site.members([self.name])
         return design_sets({name: study_member(name, member, second)})[name]
 
