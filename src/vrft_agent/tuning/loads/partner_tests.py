@@ -36,14 +36,20 @@ def upset_rows(data: LoopData, setpoints: Iterable[Array]) -> Flags:
     upset = np.zeros(len(data), bool) if data.upset is None else data.upset > 0
     if data.r is None or not len(data):
         return upset
-    for setpoint in (held(np.where(np.abs(x) < LARGEST_VALUE, x, np.nan)) for x in setpoints):
+    for setpoint in map(_cleaned, setpoints):
         for moves in _waves(setpoint):
-            holds = np.diff(moves).astype(float)
-            rows = slice(max(moves[0] - 1, 0), moves[-1] + _WAKE * int(holds.max()))
-            own_moves = _waves(held(data.r[rows]))  # loops that follow one recipe each answer their own setpoint
-            if not any(own_moves) and _answers(data.r[rows] - data.y[rows], setpoint[rows], holds):
+            holds, start = np.diff(moves).astype(float), max(moves[0] - 1, 0)
+            stop = moves[-1] + _WAKE * int(holds.max())
+            # From its own next move on, such as its own test, the loop answers its own setpoint.
+            own_moves, _ = jumps(_cleaned(data.r[start:stop]))
+            rows = slice(start, start + own_moves[0] if own_moves else stop)
+            if rows.stop > moves[-1] and _answers(data.r[rows] - data.y[rows], setpoint[rows], holds):
                 upset[rows] = True
     return upset
+
+
+def _cleaned(setpoint: Array) -> Array:
+    return held(np.where(np.abs(setpoint) < LARGEST_VALUE, setpoint, np.nan))
 
 
 def _waves(setpoint: Array) -> Iterator[list[int]]:
