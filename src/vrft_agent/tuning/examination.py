@@ -17,6 +17,7 @@ from vrft_agent.tuning.experiment.plan import first_test_is_due
 from vrft_agent.tuning.fitting.plant_fit import as_estimate
 from vrft_agent.tuning.fitting.uncertain_plant import UncertainPlant
 from vrft_agent.tuning.loads import findings
+from vrft_agent.tuning.loads.partner_tests import marked_for_fit
 from vrft_agent.tuning.loads.selection import select_loads, with_loads
 from vrft_agent.tuning.numerics.polynomials import delayed
 from vrft_agent.tuning.screening import explanations
@@ -71,7 +72,8 @@ def examine(
 ) -> Examination:
     """`candidates` are a person's controllers, for which no estimate is needed. Their form may rule out decimation."""
     with np.errstate(all="ignore"):
-        screened, valve = screen(data, settings), inspect_valve(data)
+        valve, data = inspect_valve(data), marked_for_fit(data)
+        screened = screen(data, settings)
     unexamined = tuple(Load(name, False, "not_examined") for name in data.loads)
     verdict, found = replace(_opening(screened, valve, settings), loads=unexamined), None
     try:

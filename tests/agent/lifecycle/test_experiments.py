@@ -7,6 +7,7 @@ import pytest
 from tests.support.experiments import HOME, add_tested, last_test, offer, planning, quiet, stored_test
 from tests.support.site import NEW, Site, answering, proposing
 from vrft_agent.agent.daemon import pooling
+from vrft_agent.agent.daemon.designer import prepare_job
 from vrft_agent.agent.lifecycle import writes
 from vrft_agent.agent.lifecycle.alarms import raise_alarm
 from vrft_agent.agent.lifecycle.experiments import runs
@@ -14,7 +15,8 @@ from vrft_agent.agent.lifecycle.experiments.strain import caution_for
 from vrft_agent.agent.lifecycle.turns import OutOfTurn
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.database import open_database
-from vrft_agent.storage.models import Experiment
+from vrft_agent.storage.models import Batch, Experiment
+from vrft_agent.storage.queries import newest
 from vrft_agent.storage.retention import remove_before
 from vrft_agent.tuning.terms.experiment import Strain, Use
 
@@ -341,3 +343,15 @@ def test_the_planner_hears_of_the_tests_since_the_last_complete_one_under_these_
     assert steps() == [(3.0, False), (2.0, False)]
     guarding(site, {"FI100": [30, 70]})
     assert steps() == []
+
+
+def test_health_is_told_which_rows_fell_into_a_partners_test(tmp_path):
+    site, now = site_with(tmp_path, FIC={}, A={"group": "g", "inner": "FIC"}, B={"group": "g"}, C={}), time.time()
+    begin(site, approved(site, "A"), now)
+    upsets = {}
+    for name in ("B", "C", "FIC"):
+        site.seed(name, planning(), rows=100, now=now + 0.51)
+        with site.writing() as session:
+            upsets[name] = prepare_job(session, site.config, newest(session, Batch, name)).rows.upset
+    assert upsets["B"].tolist() == [0] * 75 + [1] * 25
+    assert upsets["C"] is upsets["FIC"] is None

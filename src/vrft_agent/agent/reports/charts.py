@@ -44,6 +44,7 @@ MASKS: dict[MaskCause, tuple[str, str]] = {
     "frozen": ("frozen sensor", "#56b4e9"),
     "other_controller": ("other control action", "#009e73"),
     "too_short": ("too short to use", "#c9bd20"),
+    "partner_test": ("another loop's test", "#2a9d8f"),
     "before_change": ("before the plant changed", "#7a5195"),
     "open_cascade": ("open cascade", "#8c613c"),
 }

@@ -1,4 +1,4 @@
-"""The rows in which another loop's setpoint test upset this one. Its answer is no swing, and no fault of its valve."""
+"""The rows in which another loop's setpoint test upset this one. Its answer is no fault of the loop or its valve."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -15,6 +15,8 @@ from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
 _FEWEST_JUMPS = 3
 # The jumps of one test, and its holds, differ from the one before by less than these factors.
 _SIZE_RATIO, _HOLD_RATIO = 2.5, 10.0
+# At its usual rate a test's setpoint covers less than this share of its range in a hold. A sine covers all of it.
+_CREEP = 0.5
 # The answer to a move is over within this many of the longest holds.
 _WAKE = 2
 # The moves must explain this share of the error, in means over this part of the usual hold, which average noise away.
@@ -25,10 +27,24 @@ _WEIGHTS = 16
 
 def undisturbed(data: LoopData) -> LoopData:
     """With those rows missing that are marked as `upset`, or that answer a test among the loads."""
-    upset = upset_rows(data, (x for name, x in data.loads.items() if name.endswith(SETPOINT_SUFFIX)))
+    upset = _upset_by_loads(data)
     if not upset.any():
         return data
     return replace(data, u=np.where(upset, np.nan, data.u), y=np.where(upset, np.nan, data.y))
+
+
+def marked_for_fit(data: LoopData) -> LoopData:
+    """With those rows as `upset`. They say nothing of the plant, and can pass for a change of it.
+
+    A loop with no moves of its own keeps them, since no fit will follow and its test is planned from its rows.
+    """
+    upset = _upset_by_loads(data)
+    moved = upset.any() and data.r is not None and np.ptp(_cleaned(data.r)) > 0
+    return replace(data, upset=upset.astype(float) if moved else None)
+
+
+def _upset_by_loads(data: LoopData) -> Flags:
+    return upset_rows(data, (x for name, x in data.loads.items() if name.endswith(SETPOINT_SUFFIX)))
 
 
 def upset_rows(data: LoopData, setpoints: Iterable[Array]) -> Flags:
@@ -63,9 +79,15 @@ def _waves(setpoint: Array) -> Iterator[list[int]]:
             end = at - (at - first < _FEWEST_JUMPS)
         else:
             continue
-        if end - first >= _FEWEST_JUMPS:
+        if end - first >= _FEWEST_JUMPS and _rests(setpoint, rows[first:end]):
             yield rows[first:end]
         first = end
+
+
+def _rests(setpoint: Array, moves: list[int]) -> bool:
+    """A setpoint that swings with its cascade goes back and forth too, but is never still."""
+    wave = setpoint[moves[0] : moves[-1]]
+    return bool(np.median(np.abs(np.diff(wave))) * np.median(np.diff(moves)) < _CREEP * np.ptp(wave))
 
 
 def _alike(ratio: float, factor: float) -> bool:

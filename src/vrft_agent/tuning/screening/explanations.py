@@ -17,6 +17,7 @@ _CAUSES: dict[MaskCause, str] = {
     "frozen": "from a frozen sensor",
     "other_controller": "not produced by the running controller",
     "too_short": "in stretches too short to use",
+    "partner_test": "during another loop's test",
     "before_change": "from before the plant changed",
     "open_cascade": "while the inner loop was not in automatic or at a limit",
 }

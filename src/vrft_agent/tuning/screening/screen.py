@@ -69,6 +69,8 @@ def screen(data: LoopData, settings: Settings, without_limits: bool = False) -> 
     manual = np.zeros(len(data), bool) if data.auto is None else data.auto == 0
     added = np.zeros(len(data)) if data.feedforward is None else finite(data.feedforward)
     causes.mark(opened_rows(data), "open_cascade")
+    if data.upset is not None:
+        causes.mark(data.upset > 0, "partner_test")
     causes.mark(np.isnan(added if data.auto is None else added + data.auto), "missing")
     r, output, y = plausible(np.where(manual & np.isnan(data.r), held(data.r), data.r), data.u, data.y, causes)
     limited = at_limit(output, settings.output_limits)

@@ -25,7 +25,7 @@ class LoopData:
     data need no `r`. `feedforward` is the part of `u` that the block added to its PID's own output. `kp`, `ti` and
     `td` are the gains that ran in each row, in standard form and seconds, where they were not always today's.
     `loads` holds, by name, other measured signals that may act on the loop. The design finds out which of them do.
-    `upset` is 1 where a test of another loop disturbed this one. No swing or valve is judged by those rows.
+    `upset` is 1 where a test of another loop disturbed this one. Nothing is judged by those rows.
     """
 
     u: Array

@@ -25,6 +25,7 @@ MaskCause = Literal[
     "too_short",
     "before_change",
     "open_cascade",
+    "partner_test",
 ]
 ReasonCode = Literal[
     # why a proposal is made, and what qualifies it
