@@ -355,3 +355,12 @@ def test_health_is_told_which_rows_fell_into_a_partners_test(tmp_path):
             upsets[name] = prepare_job(session, site.config, newest(session, Batch, name)).rows.upset
     assert upsets["B"].tolist() == [0] * 75 + [1] * 25
     assert upsets["C"] is upsets["FIC"] is None
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_test_and_one_of_a_loop_that_it_guards_take_turns(tmp_path, order):
+    site = site_with(tmp_path, PIC={}, TIC101={"test": {"guards": {"PIC": [50, 70]}}})
+    first, second = [approved(site, name) for name in ("PIC", "TIC101")][::order]
+    assert [begin(site, first), begin(site, second)] == [True, False]
+    finish(site, first)
+    assert begin(site, second)

@@ -8,11 +8,10 @@ from vrft_agent.agent.cli.dialogue import Desk, for_the_record, say
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.decisions import DecisionError
 from vrft_agent.agent.lifecycle.experiments import decisions
-from vrft_agent.agent.lifecycle.experiments.rounds import pending_with
+from vrft_agent.agent.lifecycle.experiments.rounds import pending_with, waits_for
 from vrft_agent.agent.lifecycle.experiments.states import OPEN, WAITING, plan_of, state_at
 from vrft_agent.agent.lifecycle.experiments.strain import strain_of
 from vrft_agent.agent.lifecycle.partners import partners_now
-from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.loops.guards import guards_of
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.agent.loops.move_monitor import bands
@@ -50,7 +49,7 @@ class ExperimentDesk(Desk):
             origin = self._origin(session, loop) if by_hand else None
             in_round = pending_with(session, now, self._config, loop, test)
             tests = in_round if group else [test]
-            ahead = held_up(session, now, self._config, loop, testing=True) if len(tests) == 1 else None
+            ahead = waits_for(session, now, self._config, loop) if len(tests) == 1 else None
             for each in tests:
                 if each is not tests[0]:
                     say("")

@@ -15,10 +15,9 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.daemon.inbox import Inbox
 from vrft_agent.agent.daemon.move_writers import BiasWriter, MoveWriter, SetpointWriter
-from vrft_agent.agent.lifecycle.experiments import runs
+from vrft_agent.agent.lifecycle.experiments import rounds, runs
 from vrft_agent.agent.lifecycle.experiments.states import plan_of
 from vrft_agent.agent.lifecycle.partners import partners_now
-from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.loops.guard_monitor import GuardMonitor
 from vrft_agent.agent.loops.guards import Guard, guards_of
 from vrft_agent.agent.loops.live import LiveLoop
@@ -317,7 +316,7 @@ class Tester:
 
     def _ahead(self) -> str | None:
         with self._database.reading() as session:
-            return held_up(session, self._clock.now(), self.config, self._loop, testing=True)
+            return rounds.waits_for(session, self._clock.now(), self.config, self._loop)
 
     async def _begin(self, origin: float) -> bool:
         return await self._stored(lambda s, now: runs.begin(s, now, self.config, self._loop, self.number, origin))

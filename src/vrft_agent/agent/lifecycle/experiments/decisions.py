@@ -6,9 +6,8 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.decisions import DecisionError, require_authority
-from vrft_agent.agent.lifecycle.experiments.rounds import call_off_rest
+from vrft_agent.agent.lifecycle.experiments.rounds import call_off_rest, waits_for
 from vrft_agent.agent.lifecycle.experiments.states import OPEN, WAITING, move, note_down, state_at, void
-from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.storage.models import Experiment, ExperimentState
 from vrft_agent.storage.queries import newest
@@ -24,7 +23,7 @@ def check_approval(session: Session, now: float, config: Config, account: str, t
             "run `vrft-agent reload` if the configuration was edited."
         )
     # The agent waits its turn, but it cannot make a person wait.
-    if test.terms["write"] == "none" and (other := held_up(session, now, config, loop, testing=True)):
+    if test.terms["write"] == "none" and (other := waits_for(session, now, config, loop)):
         raise DecisionError(f"Test {test.id} cannot be approved yet; it has to wait for {other}.")
     return loop
 

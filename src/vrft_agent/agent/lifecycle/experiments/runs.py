@@ -13,7 +13,6 @@ from vrft_agent.agent.lifecycle.accounts import may_decide
 from vrft_agent.agent.lifecycle.alarms import end_alarms, find_alarm, raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION
 from vrft_agent.agent.lifecycle.experiments import rounds, states
-from vrft_agent.agent.lifecycle.turns import held_up
 from vrft_agent.agent.loops.live import LiveLoop, as_stored
 from vrft_agent.storage.models import Batch, Experiment
 from vrft_agent.storage.queries import newest
@@ -72,7 +71,7 @@ def begin(session: Session, now: float, config: Config, loop: LiveLoop, number: 
     if reason := lapsed(session, now, config, loop, test):
         decline(session, now, number, reason)
         return False
-    if test.terms["write"] != "none" and held_up(session, now, config, loop, testing=True):
+    if test.terms["write"] != "none" and rounds.waits_for(session, now, config, loop):
         return False
     batch = newest(session, Batch, loop.name)
     test.started_at, test.first_batch_id, test.displaced = now, batch.id if batch else None, True
