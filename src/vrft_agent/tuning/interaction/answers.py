@@ -1,6 +1,6 @@
-"""How a neighbour's control error answers this loop's moves: one off-diagonal entry of the closed-loop response.
+"""How a neighbour's measurement answers this loop's moves: one off-diagonal entry of the closed-loop response.
 
-It is the certificate's own regularised FIR estimate, from this loop's excitation to the neighbour's error, with the
+It is the certificate's own regularised FIR estimate, from this loop's excitation to that measurement, with the
 neighbours' setpoints as loads. An integrating neighbour always comes back to its setpoint, so the excitation passes a
 high-pass filter first. That makes the static gain exactly zero, and leaves its slope to the data. The relative gain
 rests on that slope.
@@ -48,15 +48,15 @@ def estimate_answer(screened: Screened, name: str, neighbours: Mapping[str, Neig
     stretches = [
         part
         for stretch in screened.stretches
-        for part in _parts(stretch, own.y - own.r, [r for r in setpoints if _moves(r)], np.exp(-period / washout))
+        for part in _parts(stretch, own.y + 0 * own.r, [r for r in setpoints if _moves(r)], np.exp(-period / washout))
     ]
     if not any(np.ptp(s.excitation) and np.ptp(s.y) for s in stretches) or screened.nominal_controller is None:
         return None
-    seen = view(stretches, None, screened.rate, may_decimate=True)
+    seen = view(stretches, None, screened.rate, may_decimate=True, own=False)
     response = seen.response
     frequencies = FREQUENCIES / (period * seen.factor)
     return Answer(
-        frequencies, response.value, response.error + response.unresolved, washout, screened.nominal_controller
+        frequencies, response.value, response.error, washout, screened.nominal_controller
     )
 
 
@@ -70,9 +70,9 @@ def _moves(signal: Array) -> bool:
     return bool(np.nan_to_num(np.diff(signal)).any())
 
 
-def _parts(stretch: Stretch, error: Array, setpoints: Sequence[Array], pole: float) -> list[Stretch]:
-    """Open-loop data with the filtered excitation as input, wherever the neighbour's `error` is known."""
+def _parts(stretch: Stretch, y: Array, setpoints: Sequence[Array], pole: float) -> list[Stretch]:
+    """Open-loop data with the filtered excitation as input, wherever the neighbour's `y` is known."""
     drive = filtered(DIFFERENCE, [1, -pole], stretch.excitation - stretch.excitation[0])
     loads = np.array([r[stretch.rows] for r in setpoints]) if setpoints else None
-    whole = replace(Stretch(drive, drive, error[stretch.rows], stretch.start), loads=loads)
+    whole = replace(Stretch(drive, drive, y[stretch.rows], stretch.start), loads=loads)
     return [whole.part(start, stop) for start, stop in runs(np.isfinite(whole.y)) if stop - start >= MIN_STRETCH]

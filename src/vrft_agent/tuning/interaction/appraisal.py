@@ -6,7 +6,7 @@ situation, and for every loop that only feels the change, the same holds, or it 
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -28,6 +28,9 @@ _SAME = 0.01
 # A peak sensitivity that passes its limit by this many standard errors is charged for, with this weight on the square
 # of the logarithm: 12% over the limit is worth a change.
 _SURELY, _FRAGILITY = 2.0, 15.0
+# Where the loop gain is high, only the plant's sign matters, and no tuning changes that. So with peers in manual the
+# coupling's error counts there up to this share, and does not hide what happens at the crossover.
+_SIGN_KEPT = 0.2
 _FAR, _REMEMBERED = 30.0, 256
 
 
@@ -82,9 +85,11 @@ class Appraiser:
 
     def _stand(self, name: str, situation: Situation, changes: tuple[tuple[str, Controller], ...]) -> Standing:
         node, new = self.network.nodes[name], dict(changes)
-        return Standing(
-            node.needs, node.needs.loop(new.get(name, node.running), self.network.coupling(name, new, situation))
-        )
+        loop = node.needs.loop(new.get(name, node.running), coupling := self.network.coupling(name, new, situation))
+        if situation.manual:
+            most = np.abs(coupling.value) * np.maximum(_SIGN_KEPT, 1 / np.abs(loop.gain))
+            loop = replace(loop, law=replace(loop.law, coupling=replace(coupling, error=np.fmin(coupling.error, most))))
+        return Standing(node.needs, loop)
 
     def standing(self, name: str, changes: Changes, situation: Situation = USUAL) -> Standing:
         felt = tuple((each, changes[each]) for each in self._influences[name] if each in changes)

@@ -13,6 +13,10 @@ from vrft_agent.tuning.terms.controller import Controller
 from vrft_agent.tuning.terms.data import Array, Spectrum
 
 
+# Below this share of its bandwidth a loop shows only its plant's static gain, so the error is the same there.
+_STATIC = 0.03
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
     """A loop whose data show its plant. `answers` says, by name, how other loops answer its moves."""
@@ -39,7 +43,8 @@ class Node:
             sensitivity = 1 / (1 + fitted * certifier.running.response)
             shown, slope = 1 - sensitivity, np.abs(sensitivity)
         error = certifier.one_sigma_radius + np.abs(shown - certifier.response.value) / BAND_ERRORS
-        return np.asarray(error / np.maximum(slope * np.abs(shown), np.finfo(float).eps))
+        share = error / np.maximum(slope * np.abs(shown), np.finfo(float).eps)
+        return np.interp(np.maximum(FREQUENCIES, certifier.response.bandwidth * _STATIC), FREQUENCIES, share)
 
 
 class Seen:

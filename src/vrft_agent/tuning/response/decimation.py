@@ -47,7 +47,7 @@ class View:
     beyond: Array = field(default_factory=lambda: np.empty((2, 0)))
 
 
-def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, may_decimate: bool) -> View:
+def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, may_decimate: bool, own: bool = True) -> View:
     """Look at all the data coarsely, then again at the rate that this first look asks for."""
     closed = nominal is not None
     unit_gain = nominal is not None and integrates(rate.law(nominal).den)
@@ -58,9 +58,8 @@ def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, m
         factor = cycles * cycle
         coarse = _informative([s.decimated(factor) for s in stretches if len(s) >= factor * MIN_STRETCH])
         coarse = [without_tones(stretch) for stretch in coarse] if closed else coarse
-        return View(
-            factor, coarse, estimate_response(coarse, replace(rate, factor=factor).law(nominal) if nominal else None)
-        )
+        law = replace(rate, factor=factor).law(nominal) if nominal else None
+        return View(factor, coarse, estimate_response(coarse, law, own))
 
     if not may_decimate:
         return estimate_at(1)

@@ -94,7 +94,8 @@ class _Estimator:
     stretch began with.
     """
 
-    def __init__(self, stretches: Sequence[Stretch], law: Law | None) -> None:
+    def __init__(self, stretches: Sequence[Stretch], law: Law | None, own: bool) -> None:
+        self.own = own
         self.closed, self.unit_gain = law is not None, law is not None and integrates(law.den)
         self.logged = [stretch.centred() for stretch in stretches]
         self.onsets = [onset_of(stretch, law) if law else None for stretch in stretches]
@@ -154,7 +155,7 @@ class _Estimator:
             if odds > (_REST_EVIDENCE if self.transient_size == 1 else -_REST_EVIDENCE):
                 regression, found, self.transient_size = other, other_posterior, _ALMOST_AT_REST / self.transient_size
         residuals, self.size = regression.residuals(found.mean), found.size
-        if len(self.load_precision):
+        if len(self.load_precision) and self.own:
             self.load_precision = regression.likeliest_load_precision(self.load_precisions, found.mean)
         # The noise model comes from a draw, because the mean has swallowed part of the noise.
         drawn = regression.residuals(found.mean + found.root @ self.rng.standard_normal(len(found.mean)))
@@ -167,7 +168,8 @@ class _Estimator:
             self._correct_excitation(delayed(regularised_fir.impulse_of(found.mean, self.ringing), 1))
         if any(self.onsets) and count < _ONSET_PASSES:
             return True
-        added = self._find_modes(found, residuals, peaks=count == (_ONSET_PASSES if any(self.onsets) else 1))
+        peaks = count == (_ONSET_PASSES if any(self.onsets) else 1)
+        added = self.own and self._find_modes(found, residuals, peaks)
         return added or not count or self.variance < _SETTLING * variance or (count == 1 and self.feedback is not None)
 
     def _find_modes(self, found: Gaussian, residuals: list[Array], peaks: bool) -> bool:
@@ -206,9 +208,13 @@ class _Estimator:
         return np.asarray(unseen + between_points(impulse, mean[ringing] @ self.spectra[ringing]))
 
 
-def estimate_response(stretches: Sequence[Stretch], law: Law | None) -> Response:
-    """`law` is C0, or None in open loop. Under integral action the static gain of T0 is known to be 1."""
-    estimator = _Estimator(stretches, law)
+def estimate_response(stretches: Sequence[Stretch], law: Law | None, own: bool = True) -> Response:
+    """`law` is C0, or None in open loop. Under integral action the static gain of T0 is known to be 1.
+
+    Unless y is the loop's `own`, the loads are setpoints and keep the longest memory: a shorter one would leave their
+    slow tails to the excitation. Resonances are then left to each loop's own estimate.
+    """
+    estimator = _Estimator(stretches, law, own)
     for count in range(_MAX_PASSES):
         if not estimator.refine(count):
             break
