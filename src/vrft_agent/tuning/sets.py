@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 from vrft_agent.tuning.choice.breaches import held_back
 from vrft_agent.tuning.choice.decision import Decision, case_for, room_notes
+from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.design import conclude, designed
 from vrft_agent.tuning.examination import Examination, guarded
 from vrft_agent.tuning.interaction import findings
@@ -19,6 +20,7 @@ from vrft_agent.tuning.interaction.joint import JointSearch, Wish
 from vrft_agent.tuning.interaction.links import Cascade, cascade_of, components, joined
 from vrft_agent.tuning.interaction.network import Changes, Links, Network
 from vrft_agent.tuning.interaction.node import Node
+from vrft_agent.tuning.interaction.replay import replay_of
 from vrft_agent.tuning.interaction.together import sets_of, write_order
 from vrft_agent.tuning.loads.partner_tests import upset_rows
 from vrft_agent.tuning.loads.selection import answering
@@ -66,7 +68,7 @@ def study_member(name: str, member: Member, second: LoopData | None = None) -> S
     lone = designed(apart_from(cascade, member), settings, member.installation, second)
     verdict, needs = lone.verdict, lone.needs
     seen, answers = find_partners(name, member, cascade, lone.examined)
-    node = Node(needs, answers) if needs and needs.old else None
+    node = node_of(lone.examined, needs, answers) if needs else None
     code = verdict.reasons[0].code
     settled = verdict.verdict != "refuse" or code == "no_feasible_controller"
     tunable = isinstance(verdict.running, Pid) and settings.structure != "arx" and settings.reference == "auto"
@@ -79,6 +81,13 @@ def study_member(name: str, member: Member, second: LoopData | None = None) -> S
     return Studied(
         verdict, settings, lone.examined.verdict.reasons, node, wish, seen, member.declared, member.running, unseen
     )
+
+
+def node_of(examined: Examination, needs: Requirements, answers: Mapping[str, Answer]) -> Node | None:
+    """None where nobody has said what the loop runs."""
+    nominal, stretches = examined.screened.nominal_controller, examined.screened.stretches
+    replay = replay_of(stretches, needs.rate.factor, needs.loop(nominal)) if nominal else None
+    return Node(needs, answers, replay) if needs.old else None
 
 
 def apart_from(cascade: Cascade, member: Member) -> LoopData:
@@ -148,7 +157,7 @@ def appraiser_of(studied: Mapping[str, Studied], links: Links) -> Appraiser:
 def design_set(studied: Mapping[str, Studied], links: Links) -> dict[str, Verdict]:
     appraiser = appraiser_of(studied, links)
     network = appraiser.network
-    coupled = [name for name in network.nodes if set(links[name].values()) - {"downstream"}]
+    coupled = [name for name in network.nodes if links[name]]
     with guarded():
         pairings = {name: findings.pairing(network, name) for name in studied}
         wrong = {name for name, reasons in pairings.items() if reasons and reasons[0].code == "wrong_pairing"}
@@ -181,7 +190,8 @@ def _chosen(appraiser: Appraiser, wishes: Mapping[str, Wish]) -> tuple[list[tupl
 def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes, order: Sequence[str]) -> Verdict:
     """The verdict of a loop that has partners, given the `changes` that its own goes with."""
     lone, node, wish = studied.verdict, appraiser.network.nodes[name], studied.wish
-    partners = [other for other, kind in appraiser.network.links[name].items() if kind != "downstream"]
+    links = appraiser.network.links[name]
+    partners = [other for other, kind in links.items() if kind != "downstream"] or list(links)
     wanted = {name: wish.candidate} if wish.candidate else {}
     unknown = [
         other
@@ -191,9 +201,13 @@ def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes
     ]
     bare = replace(lone, reasons=studied.notes, controller=None, certificate=None)
     if name not in changes:
-        if not wanted and lone.verdict != "propose":
+        if not wanted:
             return lone
-        reason = findings.withdrawn(partners, unknown, lone.reasons[0] if wish.urgent else None)
+        if appraiser.passed_on_excess(name, wanted) > 0:
+            growth, downstream = appraiser.error_growth(name, wanted), appraiser.network.related(name, "downstream")
+            reason = findings.passed_on(lone.reasons[0], growth, downstream)
+        else:
+            reason = findings.withdrawn(partners, unknown, lone.reasons[0] if wish.urgent else None)
         kept = conclude(bare, Decision(None, (reason,)), node.needs, node.needs.certifier)
         return replace(kept, retune=None) if reason.code == "held_by_partner" else replace(kept, verdict="refuse")
     together = tuple(other for other in order if other != name)

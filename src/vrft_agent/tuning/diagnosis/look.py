@@ -115,7 +115,7 @@ class Look:
         seen = view(stretches, nominal, screened.rate, may_decimate=continuous)
         rate, response = replace(screened.rate, factor=seen.factor), seen.response
         needed = _STRETCH_RADIANS / response.bandwidth
-        if nominal is not None and len(seen.stretches) > 1 and max(map(len, seen.stretches)) < needed:
+        if nominal is not None and len(stretches) > 1 and max(map(len, stretches)) < needed * seen.factor:
             raise explanations.broken_up(needed * rate.period)
         shortfall = response.shortfall
         told = _JUST_SHORT if shortfall <= 1 else shortfall

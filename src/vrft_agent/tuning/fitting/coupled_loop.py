@@ -27,8 +27,9 @@ class CoupledLoop(Loop):
         return np.asarray(on_circle(self.law.setpoint) / self.law.den_response)
 
     def _stepped(self, response: Spectrum) -> Array:
-        bins = _bins(self.horizon)
-        return np.cumsum(fft.irfft(np.interp(bins, FREQUENCIES, response))[: self.horizon])
+        """A quicker inner loop may gain a fraction of a sample, which puts a little of the response before time 0."""
+        impulse = fft.irfft(np.interp(_bins(self.horizon), FREQUENCIES, response))
+        return np.asarray(np.cumsum(impulse[: self.horizon]) + impulse[-self.horizon // 2 :].sum())
 
     def tracking(self) -> Array:
         return self._stepped(self._load * self._from_setpoint)

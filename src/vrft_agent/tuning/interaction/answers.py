@@ -55,9 +55,7 @@ def estimate_answer(screened: Screened, name: str, neighbours: Mapping[str, Neig
     seen = view(stretches, None, screened.rate, may_decimate=True, own=False)
     response = seen.response
     frequencies = FREQUENCIES / (period * seen.factor)
-    return Answer(
-        frequencies, response.value, response.error, washout, screened.nominal_controller
-    )
+    return Answer(frequencies, response.value, response.error, washout, screened.nominal_controller)
 
 
 def _washout(screened: Screened) -> float:

@@ -23,6 +23,8 @@ from vrft_agent.tuning.terms.data import Array
 _UNKNOWN_PEAK, _UNKNOWN_BANDWIDTH, _OF_UNKNOWN_MARGIN = 1.5, 8.0, 0.4
 # Beside a peer whose data show nothing, a gain rises by no more than this factor.
 SMALL_STEP = 1.5
+# The everyday error of a loop that upsets others grows by no more than this factor.
+_PASSED_ON = 1.15
 # "No worse than it runs" is meant to within this much, which keeps the running gains themselves off the constraint.
 _SAME = 0.01
 # A peak sensitivity that passes its limit by this many standard errors is charged for, with this weight on the square
@@ -125,6 +127,18 @@ class Appraiser:
                 peak = math.log(min(new.peak, _FAR) / max(min(old.peak, _FAR), new.needs.limits.max_sensitivity))
                 parts.append(_bounded([peak, *(new.evidence - np.maximum(old.evidence, 0))], new) - _SAME)
         return np.concatenate(parts)
+
+    def error_growth(self, name: str, changes: Changes) -> float:
+        """The factor on the loop's everyday error."""
+        replay = self.network.nodes[name].replay
+        old, new = (replay.error(self.standing(name, each).loop) if replay else 1.0 for each in ({}, changes))
+        return new / old if old else 1.0
+
+    def passed_on_excess(self, name: str, changes: Changes) -> float:
+        """Nothing here says what the loops downstream can bear, so they must not get much more than they do."""
+        if name not in changes or not self.network.related(name, "downstream"):
+            return -_FAR
+        return math.log(self.error_growth(name, changes) / _PASSED_ON)
 
     def unknown_excesses(self, name: str, changes: Changes) -> Iterator[tuple[str, float]]:
         """For each partner whose data show nothing, by how much the change is more than a small step."""

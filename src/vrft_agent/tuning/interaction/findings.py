@@ -114,6 +114,16 @@ def held_by(partners: Iterable[str], unknown: Collection[str]) -> Reason:
     return Reason("held_back", f"The change stops where this loop and {listed_text(partners)} stay robust as a set.")
 
 
+def passed_on(case: Reason, growth: float, downstream: Iterable[str]) -> Reason:
+    """`case` is that for the gains which the loop would get if it were alone."""
+    return Reason(
+        "partner_at_risk",
+        f"{case.message.partition('. ')[0].rstrip('.')}. But the gains that suit it alone would make its everyday error "
+        f"{growth:.1f} times as large, and {listed_text(downstream)} would feel that. If they can bear it, try gentler "
+        "gains with `check`. Otherwise allow a PID, or raise max_sensitivity.",
+    )
+
+
 def withdrawn(partners: Iterable[str], unknown: Collection[str], urgent: Reason | None) -> Reason:
     """Why a loop gets no proposal, though it would if it were alone. `urgent` is the case that it had."""
     if unknown:

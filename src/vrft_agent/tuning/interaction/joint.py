@@ -60,10 +60,10 @@ class JointSearch:
         """All that the `changes` must keep to at one loop."""
         appraiser = self._appraiser
         own = appraiser.own_excesses(name, changes) - self._allowance(name) if name in changes else np.empty(0)
-        unknown = [excess for _, excess in appraiser.unknown_excesses(name, changes)]
+        others = [appraiser.passed_on_excess(name, changes), *dict(appraiser.unknown_excesses(name, changes)).values()]
         loss = appraiser.standing(name, changes).cost - appraiser.standing(name, {}).cost - _SACRIFICE
         sound = not self._wishes[name].urgent and appraiser.fragility(name, {}) < _TOLL
-        return np.concatenate([own, appraiser.felt_excesses(name, changes), unknown, [loss] * sound])
+        return np.concatenate([own, appraiser.felt_excesses(name, changes), others, [loss] * sound])
 
     def admits(self, changes: Changes) -> bool:
         return all(np.all(self.excesses(name, changes) <= 0) for name in self._appraiser.affected(changes))

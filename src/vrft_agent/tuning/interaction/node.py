@@ -7,11 +7,11 @@ import numpy as np
 
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.interaction.answers import Answer
+from vrft_agent.tuning.interaction.replay import Replay
 from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import BAND_ERRORS
 from vrft_agent.tuning.terms.controller import Controller
 from vrft_agent.tuning.terms.data import Array, Spectrum
-
 
 # Below this share of its bandwidth a loop shows only its plant's static gain, so the error is the same there.
 _STATIC = 0.03
@@ -19,10 +19,14 @@ _STATIC = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """A loop whose data show its plant. `answers` says, by name, how other loops answer its moves."""
+    """A loop whose data show its plant. `answers` says, by name, how other loops answer its moves.
+
+    There is no `replay` of open-loop data.
+    """
 
     needs: Requirements
     answers: Mapping[str, Answer] = field(default_factory=dict)
+    replay: Replay | None = None
 
     @property
     def running(self) -> Controller:

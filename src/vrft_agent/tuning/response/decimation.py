@@ -47,7 +47,9 @@ class View:
     beyond: Array = field(default_factory=lambda: np.empty((2, 0)))
 
 
-def view(stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, may_decimate: bool, own: bool = True) -> View:
+def view(
+    stretches: Sequence[Stretch], nominal: Controller | None, rate: Rate, may_decimate: bool, own: bool = True
+) -> View:
     """Look at all the data coarsely, then again at the rate that this first look asks for."""
     closed = nominal is not None
     unit_gain = nominal is not None and integrates(rate.law(nominal).den)

@@ -42,8 +42,10 @@ def inspect_valve(data: LoopData) -> Valve | None:
         contest = search(signals)
         if not (contest and _is_clear(contest) and _is_plausible(contest) and _is_clear(contest := refitted(contest))):
             return None
-        # A kink or the setpoint can make one step, as a valve can. That counts only where a linear plant explains y.
-        no_rival = _is_one_way(contest) and _explained(signals.y, contest.linear.answer(signals.u)) < MIN_SHARE
+        # A kink or the setpoint can make one step, as a valve can. That counts only where a linear plant explains y,
+        # or where the rest of the log could have told them apart.
+        unexplained = _explained(signals.y, contest.linear.answer(signals.u)) < MIN_SHARE
+        no_rival = _is_one_way(contest) and signals.whole and unexplained
         if no_rival or _is_clear(rematch(contest)):
             return _valve(contest, signals.span)
     return None

@@ -23,13 +23,17 @@ LEAP, BRISK = 4.0, 0.9
 
 @dataclass(frozen=True, eq=False)
 class Signals:
-    """Without gaps. Each is a share of its range, and `span` is that of u. `loads` has a row for each load."""
+    """Without gaps. Each is a share of its range, and `span` is that of u. `loads` has a row for each load.
+
+    They cover the `whole` log, or an excerpt.
+    """
 
     u: Array
     y: Array
     setpoint: Array
     loads: Array
     span: float
+    whole: bool = True
 
 
 def usable_signals(data: LoopData) -> Signals | None:
@@ -44,12 +48,15 @@ def usable_signals(data: LoopData) -> Signals | None:
     others = (np.zeros(len(u)) if data.r is None else data.r, data.feedforward, *data.loads.values())
     inputs = (sensor_faults.held(_plausible(x)) for x in others if x is not None)
     signals = _joined(np.array([u, y, *inputs])[:, rows], np.diff(rows))
-    signals = _excerpt(_means(signals, _hold(signals[1])))
+    means = _coarse(_means(signals, _hold(signals[1])))
+    signals = _excerpt(means)
     if signals.shape[1] < FEWEST_ROWS or not (spans := np.ptp(signals, axis=1))[:2].all():
         return None
     shares = (signals - signals[:, :1]) / np.where(spans, spans, 1)[:, None]
     shares *= np.where(shares.mean(axis=1) < 0, -1, 1)[:, None]  # so that the search takes one course for either sign
-    return Signals(shares[0], shares[1], shares[2], shares[3:][spans[3:] > 0], float(spans[0]))
+    return Signals(
+        shares[0], shares[1], shares[2], shares[3:][spans[3:] > 0], float(spans[0]), means.shape[1] <= MOST_ROWS
+    )
 
 
 def _plausible(values: Array) -> Array:
@@ -80,8 +87,8 @@ def _is_abrupt(y: Array) -> bool:
     return bool(np.abs(np.diff(y)).max() > ABRUPT * np.ptp(y))
 
 
-def _excerpt(signals: Array) -> Array:
-    """At most `MOST_ROWS`: block means as far as u is slow enough for them, then the part where u varies most."""
+def _coarse(signals: Array) -> Array:
+    """Block means of a long log, as far as u is slow enough for them."""
     u = signals[0]
     if len(u) <= MOST_ROWS:
         return signals
@@ -91,7 +98,11 @@ def _excerpt(signals: Array) -> Array:
     # A plant that answers within one block no longer seems to lag behind u, and no causal model fits it.
     while block > 1 and block * MOST_ROWS > 8 * swing and _is_abrupt(_means(signals[1:2], block)[0]):
         block //= 2
-    means = _means(signals, block)
+    return _means(signals, block)
+
+
+def _excerpt(means: Array) -> Array:
+    """At most `MOST_ROWS`, where u varies most."""
     variance = ndimage.uniform_filter1d(means[0] ** 2, MOST_ROWS) - ndimage.uniform_filter1d(means[0], MOST_ROWS) ** 2
     first = int(np.clip(variance.argmax() - MOST_ROWS // 2, 0, max(means.shape[1] - MOST_ROWS, 0)))
     excerpt: Array = means[:, first : first + MOST_ROWS]
