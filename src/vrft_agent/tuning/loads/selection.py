@@ -37,6 +37,8 @@ _JUMP, _FINEST, _REWEIGHTINGS = 3.0, 1e-3, 4
 _SHRINKAGE, _SURROGATES = 3.0, 16
 # A signal is no use with more than this share of it missing, since each gap hides its moves.
 _MOST_MISSING = 0.05
+# A signal that moves in a smaller share of the rows is a setting.
+_SELDOM = 0.02
 _ROUNDING = 1e-10
 # A move is passed over for twice this many rows.
 _AFTER_MOVE = 34
@@ -54,10 +56,12 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
     moving = {name: parts for name, parts in signals.items() if any(map(np.ptp, parts))}
     rejected: dict[str, Rejection] = {name: "with_setpoint" for name in moving if table.is_tied_to(moving[name])}
     rejected |= {name: "gaps" for name, values in candidates.items() if table.missing(values) > _MOST_MISSING}
+    # Somebody sets a signal that seldom moves, so it cannot answer the loop in ways too roundabout to show.
+    restless = {name for name, parts in moving.items() if np.mean(np.diff(np.concatenate(parts)) != 0) > _SELDOM}
     used: list[str] = []
     while len(used) < _MAX_LOADS:
         free = {name: parts for name, parts in moving.items() if name not in rejected and name not in used}
-        for name in table.by_effect(free, [moving[name] for name in used]):
+        for name in sorted(table.by_effect(free, [moving[name] for name in used]), key=restless.__contains__):
             if not table.is_followed_by(moving[name], [moving[other] for other in used]):
                 used.append(name)
                 break
