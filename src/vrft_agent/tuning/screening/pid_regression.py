@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from vrft_agent.tuning.numerics.linear import solve
 from vrft_agent.tuning.screening.gain_regression import (
@@ -30,6 +31,8 @@ _PURE_INTEGRAL = 0.01
 # An output is compressed when this share of its moves repeat the one before to this share. Compression may then have
 # smoothed away a kick of up to this share of its range.
 _MOSTLY, _STRAIGHT, _ERASED = 0.85, 1e-3, 0.1
+# Rows: far fewer than a setpoint is held.
+_SETPOINT_MEDIAN = 15
 # A change of the law is sought between this many blocks. After it, this share of the unexplained energy is left.
 _RETUNING_BLOCKS, _RETUNED = 100, 0.01
 
@@ -92,7 +95,9 @@ def _despite_aliasing(seen: SeenPid, by_row: GainFit, columns: Array, moves: Arr
     The error that the setpoint causes does not, so the setpoint serves as an instrument. The output's answer to the
     error of one row is then kp and a part of the integral, and its answer to the row before is kp less a part.
     """
-    steps, error = columns[1:3]
+    # The setpoint of an inner loop has noise of its own, which is aliased too. A median keeps only its real moves.
+    level = ndimage.median_filter(np.cumsum(np.nan_to_num(columns[1])), _SETPOINT_MEDIAN, mode="nearest")
+    steps, error = change(level) + 0 * columns[1], columns[2]
     terms = _weighted(columns, seen.weights)
     others = np.delete(seen.gains[: len(terms)], 1) @ np.delete(terms, 1, axis=0)
     ki, ki_error = regress_on_instrument(error, moves - others, steps)
