@@ -20,6 +20,7 @@ from vrft_agent.tuning.interaction.joint import JointSearch, Wish
 from vrft_agent.tuning.interaction.links import Cascade, cascade_of, components, joined
 from vrft_agent.tuning.interaction.network import Changes, Links, Network
 from vrft_agent.tuning.interaction.node import Node
+from vrft_agent.tuning.interaction.own_gains import Among
 from vrft_agent.tuning.interaction.replay import replay_of
 from vrft_agent.tuning.interaction.together import sets_of, write_order
 from vrft_agent.tuning.loads.partner_tests import upset_rows
@@ -154,6 +155,12 @@ def appraiser_of(studied: Mapping[str, Studied], links: Links) -> Appraiser:
     return Appraiser(network, running, unsure)
 
 
+def among(name: str, studied: Mapping[str, Studied]) -> Among | None:
+    """The loop's place in its set. None if it has no partners."""
+    members, links = next(each for each in divided(studied) if name in each[0])
+    return Among(name, appraiser_of(members, links), tuple(studied[name].declared)) if links[name] else None
+
+
 def design_set(studied: Mapping[str, Studied], links: Links) -> dict[str, Verdict]:
     appraiser = appraiser_of(studied, links)
     network = appraiser.network
@@ -193,12 +200,7 @@ def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes
     links = appraiser.network.links[name]
     partners = [other for other, kind in links.items() if kind != "downstream"] or list(links)
     wanted = {name: wish.candidate} if wish.candidate else {}
-    unknown = [
-        other
-        for each in appraiser.affected(wanted)
-        for other, excess in appraiser.unknown_excesses(each, wanted)
-        if excess > 0
-    ]
+    unknown = appraiser.unknown(wanted)
     bare = replace(lone, reasons=studied.notes, controller=None, certificate=None)
     if name not in changes:
         if not wanted:

@@ -102,4 +102,4 @@ def study_around(site: Site, names: Collection[str]) -> dict[str, Studied]:
         studied |= {name: study_member(name, member) for name, member in site.members(names)}
         named = {other for each in studied.values() for other in (*each.seen, *each.declared)}
         names = [name for name in site.loops if name in named and name not in studied]
-    return studied
+    return {name: studied[name] for name in site.loops if name in studied}

@@ -1,6 +1,6 @@
 """What would gains of a person's own do, and are they safe?"""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from vrft_agent.tuning.choice import prediction
@@ -10,9 +10,13 @@ from vrft_agent.tuning.choice.pace import paced
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.diagnosis import misfit
 from vrft_agent.tuning.examination import examine, guarded, plant_model, refused
+from vrft_agent.tuning.interaction.links import cascade_of
+from vrft_agent.tuning.interaction.own_gains import Among
+from vrft_agent.tuning.sets import Studied, among, apart_from
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.installation import PLAIN, Installation
+from vrft_agent.tuning.terms.member import Member
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import Breach, Certificate, Reason, Verdict
@@ -38,11 +42,20 @@ class Appraisal:
 
 
 class Steering:
-    """Studies the data once, and then answers for any gains at little cost. `candidates` show what form they have."""
+    """Studies the data once, and then answers for any gains at little cost. `candidates` show what form they have.
+
+    `partners` is the loop's set, if it has one.
+    """
 
     def __init__(
-        self, data: LoopData, settings: Settings, installation: Installation, candidates: Sequence[Controller]
+        self,
+        data: LoopData,
+        settings: Settings,
+        installation: Installation,
+        candidates: Sequence[Controller],
+        partners: Among | None = None,
     ) -> None:
+        self._partners = partners
         examined = examine(data, settings, candidates=candidates or [Pid(1.0, 1.0)])
         self._verdict, self._needs = examined.verdict, None
         if examined.study:
@@ -67,7 +80,9 @@ class Steering:
             return Certificate(False, self._verdict.reasons[:1])
         try:
             with guarded():
-                return self._needs.certifier.certify(self._needs.rate.law(candidate))
+                alone = self._needs.certifier.certify(self._needs.rate.law(candidate))
+                objection = self._partners.objection(candidate) if alone.certified and self._partners else None
+                return replace(alone, certified=False, reasons=(objection,)) if objection else alone
         except Refusal as refusal:
             return Certificate(False, (refusal.reason,))
 
@@ -79,7 +94,7 @@ class Steering:
         verdict = replace(verdict, reasons=(*certificate.reasons, *verdict.reasons), progress=1.0)
         try:
             with guarded():
-                return _shown(verdict, certificate, candidate, needs)
+                return _shown(verdict, certificate, candidate, needs, self._partners)
         except Refusal:
             return Appraisal(verdict, certificate)
 
@@ -92,7 +107,17 @@ class Steering:
             return None
 
 
-def _shown(verdict: Verdict, certificate: Certificate, candidate: Controller, needs: Requirements) -> Appraisal:
+def steering_among(
+    name: str, member: Member, studied: Mapping[str, Studied], candidates: Sequence[Controller]
+) -> Steering:
+    """For one of the `studied` loops."""
+    data = apart_from(cascade_of(name, member), member)
+    return Steering(data, member.settings, member.installation, candidates, among(name, studied))
+
+
+def _shown(
+    verdict: Verdict, certificate: Certificate, candidate: Controller, needs: Requirements, partners: Among | None
+) -> Appraisal:
     """Gains that either estimate calls unstable get no prediction, and so no proposal."""
     assert needs.certifier
     loop = needs.loop(candidate)
@@ -103,11 +128,13 @@ def _shown(verdict: Verdict, certificate: Certificate, candidate: Controller, ne
     broken = breaches(candidate, needs)
     if wrong := fault(needs, loop):
         broken.append(Breach("goal", wrong))
+    broken += partners.breaches(candidate) if partners else []
     warnings = [Reason("breaks_limit", breach.message) for breach in broken]
     verdict = replace(
         verdict,
         verdict="propose" if certificate.certified else "refuse",
         reasons=(verdict.reasons[0], *warnings, *misfit.instability_warning(needs.plant), *verdict.reasons[1:]),
+        partners=partners.partners(candidate) if partners else (),
         prediction=prediction.predict(needs, loop.law),
         curves=prediction.curves(needs, loop.law, needs.certifier),
     )

@@ -36,7 +36,7 @@ def check_gains(
         if log:
             case = open_log(log, path, name)
             name, loop, data, notes = case.name, case.loop, case.log.data, case.log.notes
-            steering = Steering(data, case.settings, case.installation, gains)
+            steering = case.steering(gains)
         else:
             with reading(path) as (config, session):
                 live = collected_loop(config, name)
@@ -68,7 +68,7 @@ def check_gains(
 def _candidate_json(appraisal: Appraisal) -> Json:
     verdict = verdict_to_json(appraisal.verdict)
     limits = {"within_limits": appraisal.within_limits, "breaches": list(map(asdict, appraisal.breaches))}
-    return asdict(appraisal.certificate) | limits | {key: verdict[key] for key in ("prediction", "curves")}
+    return asdict(appraisal.certificate) | limits | {key: verdict[key] for key in ("prediction", "curves", "partners")}
 
 
 def _finding(appraisal: Appraisal) -> str:

@@ -1,5 +1,6 @@
 """Joins a log file to its loop's configuration: all that a design or a certificate needs."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 
@@ -16,6 +17,8 @@ from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.measure import health_under
 from vrft_agent.tuning.sets import design_sets, study_member
 from vrft_agent.tuning.site import Site, study_around
+from vrft_agent.tuning.steering import Steering, steering_among
+from vrft_agent.tuning.terms.controller import Pid
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.installation import Installation
 from vrft_agent.tuning.terms.settings import Settings
@@ -42,11 +45,15 @@ class LogCase:
         if self.site is None:
             return design_for_plc(self.log.data, self.settings, self.installation, second)
         if second is None:
-            studied = study_around(self.site, [self.name])
-            in_survey_order = {name: studied[name] for name in self.site.loops if name in studied}
-            return design_sets(in_survey_order)[self.name]
+            return design_sets(study_around(self.site, [self.name]))[self.name]
         ((name, member),) = self.site.members([self.name])
         return design_sets({name: study_member(name, member, second)})[name]
+
+    def steering(self, candidates: Sequence[Pid]) -> Steering:
+        if self.site is None:
+            return Steering(self.log.data, self.settings, self.installation, candidates)
+        ((name, member),) = self.site.members([self.name])
+        return steering_among(name, member, study_around(self.site, [name]), candidates)
 
     def repeat(self, path: Path) -> Log:
         """A second run of the same experiment, which must have the same sample time."""

@@ -155,18 +155,19 @@ class Appraiser:
             rise = np.abs(new.response / node.needs.rate.law(node.running).response)
             yield peer, math.log(float(rise.max()) / SMALL_STEP)
 
-    def is_stable(self, changes: Changes, situations: Collection[Situation] | None = (USUAL,)) -> bool:
-        """Whether that is certified, in these `situations` or in all, wherever it is for the running gains."""
-        return all(
-            new.loop.stable
-            and new.margin >= (MIN_MARGIN if name in changes and situation == USUAL else self._least(name, situation))
-            for name in self.affected(changes)
-            for situation, new in self.standings(name, changes).items()
-            if situations is None or situation in situations
-        )
+    def unknown(self, changes: Changes) -> list[str]:
+        """The partners whose data show nothing, and for which the `changes` are more than a small step."""
+        excesses = (pair for name in self.affected(changes) for pair in self.unknown_excesses(name, changes))
+        return list(dict.fromkeys(partner for partner, excess in excesses if excess > 0))
 
-    def _least(self, name: str, situation: Situation) -> float:
-        return min(MIN_MARGIN, self.standing(name, {}, situation).margin - _SAME)
+    def uncertified(self, changes: Changes) -> Iterator[tuple[str, Situation]]:
+        """Where stability is not established. A loop that keeps its gains needs no more margin than it has."""
+        for name in self.affected(changes):
+            for situation, new in self.standings(name, changes).items():
+                own = name in changes and situation == USUAL
+                least = MIN_MARGIN if own else min(MIN_MARGIN, self.standing(name, {}, situation).margin - _SAME)
+                if not (new.loop.stable and new.margin >= least):
+                    yield name, situation
 
 
 def _bounded(excesses: list[float], standing: Standing) -> Array:

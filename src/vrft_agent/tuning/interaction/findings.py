@@ -119,8 +119,8 @@ def passed_on(case: Reason, growth: float, downstream: Iterable[str]) -> Reason:
     return Reason(
         "partner_at_risk",
         f"{case.message.partition('. ')[0].rstrip('.')}. But the gains that suit it alone would make its everyday "
-        f"error {growth:.1f} times as large, and {listed_text(downstream)} would feel that. If they can bear it, try gentler "
-        "gains with `check`. Otherwise allow a PID, or raise max_sensitivity.",
+        f"error {growth:.1f} times as large, and {listed_text(downstream)} would feel that. If they can bear it, try "
+        "gentler gains with `check`. Otherwise allow a PID, or raise max_sensitivity.",
     )
 
 

@@ -45,7 +45,11 @@ def write_order(changes: Changes, appraiser: Appraiser) -> tuple[str, ...] | Non
     def roughness(names: Collection[str]) -> float:
         return max(appraiser.standing(name, stage(names)).peak for name in appraiser.affected(changes))
 
-    return _ordered((), list(changes), lambda names: appraiser.is_stable(stage(names)), roughness)
+    def stable(names: Collection[str]) -> bool:
+        """A stage is short, so nobody is taken to put a loop in manual during it."""
+        return all(situation.manual for _, situation in appraiser.uncertified(stage(names)))
+
+    return _ordered((), list(changes), stable, roughness)
 
 
 def _ordered(

@@ -24,11 +24,14 @@ _HORIZON = 16
 
 
 def hidden_lag(r: Array, y: Array, moves: Array, stated: Pid | None, sample_time: float) -> tuple[int, int]:
-    """The samples by which to delay r and y to be safe. `moves` are the output's."""
-    kicks = stated is None or stated.ti > sample_time or stated.td > 0
-    transients = _Transients(r, moves, y, derivative_lag(stated, sample_time), kicks)
-    by_noise = _latest_answer(r, np.where(moves == 0, np.nan, moves), y, stated, sample_time) if kicks else 0
-    of_y = max(by_noise, transients.lag_of_y())
+    """The samples by which to delay r and y to be safe. `moves` are the output's.
+
+    Of a block that only integrates, a lag cannot be told from another gain, and is left to the check of that gain.
+    """
+    if stated and stated.ti < sample_time and not stated.td:
+        return 0, 0
+    transients = _Transients(r, moves, y, derivative_lag(stated, sample_time))
+    of_y = max(_latest_answer(r, np.where(moves == 0, np.nan, moves), y, stated, sample_time), transients.lag_of_y())
     return transients.lag_of_r(of_y, range(of_y + 1)) if of_y else 0, of_y
 
 
@@ -69,17 +72,14 @@ def _latest_answer(r: Array, moves: Array, y: Array, stated: Pid | None, sample_
 
 
 class _Transients:
-    """The timing that the slower moves show. It serves in a quiet loop, and between the rows of a slow log.
+    """The timing that the slower moves show. It serves in a quiet loop, and between the rows of a slow log."""
 
-    A block that only integrates never `kicks`. A proportional term that it lacks could stand in for any skew.
-    """
-
-    def __init__(self, r: Array, moves: Array, y: Array, lag: float | None, kicks: bool) -> None:
+    def __init__(self, r: Array, moves: Array, y: Array, lag: float | None) -> None:
         reach = MAX_SKEW + 1
         resting = (moves == 0) & (shifted(moves, 1) == 0)  # a lone repeat is a row that slipped
         known = np.isfinite(r + y + moves) & ~resting
         self._rows = np.convolve(known, np.ones(2 * reach + 1), "same") > 2 * reach
-        self._signals, self._lag, self._kicks = (r, moves, y), lag, kicks
+        self._signals, self._lag = (r, moves, y), lag
 
     def lag_of_r(self, of_y: int, among: range) -> int:
         return min(among, key=lambda of_r: self._energy(of_r, of_y))
@@ -101,8 +101,7 @@ class _Transients:
 
     def _residual(self, of_r: int, of_y: int) -> Array:
         r, moves, y = self._signals
-        terms = columns_of(shifted(r, of_r), shifted(y, of_y), self._lag)
-        table = np.vstack([terms if self._kicks else terms[2] - terms[0] / 2, moves])[:, self._rows]
+        table = np.vstack([columns_of(shifted(r, of_r), shifted(y, of_y), self._lag), moves])[:, self._rows]
         sums = moving_sums(np.nan_to_num(table), _HORIZON)
         return np.asarray(sums[-1] - solve(sums[:-1] @ sums[:-1].T, sums[:-1] @ sums[-1]) @ sums[:-1])
 
