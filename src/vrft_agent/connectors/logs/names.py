@@ -48,6 +48,8 @@ _WORDS = re.compile(r"[a-z]+|\d+|[^\W\d_a-z]+")
 _LONGEST_NAME = 4
 # A message lists this many names. Each is whole, to be copied, unless it is too long to be a name at all.
 _LISTED, _NO_NAME = 12, 500
+# Names whose reading is kept, since each loop of a wide log goes through the whole header.
+_REMEMBERED = 16_384
 
 Stem = tuple[str, ...]
 
@@ -69,10 +71,12 @@ def plain(text: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", text).replace("\0", "").replace("\ufeff", "").casefold().split())
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def words(text: str) -> tuple[str, ...]:
     return tuple(_WORDS.findall(plain(_WORD_STARTS.sub(" ", text))))
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def bare_words(text: str) -> tuple[str, ...]:
     """The words outside brackets."""
     return words(_BRACKETS.sub(" ", text))
@@ -90,7 +94,7 @@ def everyday_role(text: str) -> str:
     return next((role for role, names in _EVERYDAY.items() if names & {parts[-1], "".join(parts[-2:])}), "")
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=_REMEMBERED)
 def parse_name(text: str) -> Name:
     bare = _BRACKETS.sub(" ", text).replace("ValueY", "")
     if (whole := "".join(words(bare))) in KINDS:

@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 from datetime import UTC, date, datetime
+from functools import lru_cache
 
 import numpy as np
 
@@ -27,6 +28,8 @@ _FILETIME_RANGE, _FILETIME_UNIT = (1.259e17, 1.575e17), 1e-7
 _LARGEST_TIME = 1e19
 # No process loop is logged faster. A smaller step means that the column is not in seconds.
 _SHORTEST_STEP = 5e-4
+# Cells whose look is kept, since each loop of a wide log seeks its time in the same few rows.
+_REMEMBERED = 32_768
 
 _CLOCK = re.compile(
     r"(?<![\d:+])(?P<first>\d{1,4}):(?P<second>\d\d?)(?::(?P<third>\d\d?))?(?:[.,](?P<part>\d+)|:(?P<ms>\d{3}))?(?![\d:])"
@@ -54,10 +57,12 @@ _MONTH = rf"(?<![^\W\d])(?:{'|'.join(_MONTHS.values())})[^\W\d]*"
 _NAMED_DATE = re.compile(rf"\d[-. /]*{_MONTH}[-., /]*\d\d|{_MONTH}[-. /]+\d{{1,2}}\D+\d\d", re.IGNORECASE)
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def has_clock(cell: str) -> bool:
     return bool(_CLOCK.search(cell) or _COMPACT.match(cell))
 
 
+@lru_cache(maxsize=_REMEMBERED)
 def has_date(cell: str) -> bool:
     return bool(_DATE.search(cell) or _COMPACT.match(cell) or _NAMED_DATE.search(cell))
 
