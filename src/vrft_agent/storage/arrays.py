@@ -1,20 +1,23 @@
 """Reads the leading signals of a chunk with numpy, a hundred times as fast as unpacking all of its rows.
 
-`columns` describes the format. The output is passed over, since each of its values depends on the one before.
+`columns` describes the format. The output is read apart and slowly, since each value depends on the one before.
 """
 
 import struct
 import zlib
+from collections.abc import Sequence
 from io import BytesIO
 
 import numpy as np
 from numpy.typing import NDArray
 
 from vrft_agent.storage.columns import DAMAGED, MAGIC, read_part
+from vrft_agent.storage.samples import unpack_chunk
 
 Table = NDArray[np.float64]
 
 _KEPT = [0, 2, 3]  # the places of r, y and auto in a row
+_OUTPUT = 1
 
 
 def unpack_signals(chunk: bytes, row_size: int) -> Table:
@@ -32,8 +35,20 @@ def unpack_signals(chunk: bytes, row_size: int) -> Table:
 
 def signals_in(rows: bytes, row_size: int) -> Table:
     """As `unpack_signals`, from plain rows."""
+    return _leading(rows, row_size)[:, _KEPT]
+
+
+def unpack_output(chunks: Sequence[bytes], fresh: bytes, row_size: int) -> Table:
+    """u, of a whole batch. A damaged chunk raises ValueError."""
+    try:
+        return _leading(b"".join([*map(unpack_chunk, chunks), fresh]), row_size)[:, _OUTPUT]
+    except zlib.error as error:
+        raise ValueError(DAMAGED) from error
+
+
+def _leading(rows: bytes, row_size: int) -> Table:
     leading = np.frombuffer(rows, "u1").reshape(-1, row_size)[:, : 8 * (max(_KEPT) + 1)]
-    return np.ascontiguousarray(leading).view("<f8")[:, _KEPT]
+    return np.ascontiguousarray(leading).view("<f8")
 
 
 def _read_column(source: BytesIO) -> Table:

@@ -5,8 +5,8 @@ Ids are never reused, so one that an operator has read means the same thing for 
 
 from typing import Any, ClassVar, Literal
 
-from sqlalchemy import JSON, ForeignKey, Index, MetaData, Text, UniqueConstraint, text
-from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, relationship
+from sqlalchemy import JSON, ForeignKey, Index, MetaData, Text, UniqueConstraint, select, text
+from sqlalchemy.orm import DeclarativeBase, Mapped, mapped_column, object_session, relationship
 
 from vrft_agent.storage.verdict_json import VerdictJson
 from vrft_agent.tuning.terms.partner import Relation
@@ -262,6 +262,15 @@ class Proposal(Base):
     design: Mapped[Design] = relationship()
     previous: Mapped[Tuning] = relationship(foreign_keys=previous_id)
     applied: Mapped[Tuning | None] = relationship(foreign_keys=applied_id)
+
+    @property
+    def members(self) -> list["Proposal"]:
+        """Those of its set in their order, or else itself alone."""
+        if self.set_id is None:
+            return [self]
+        session = object_session(self)
+        assert session, "a set is read in the session that loaded its member"
+        return list(session.scalars(select(Proposal).where(Proposal.set_id == self.set_id).order_by(Proposal.id)))
 
 
 class ProposalLoad(Base):

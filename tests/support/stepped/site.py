@@ -18,7 +18,7 @@ from tests.support.stepped.clock import SteppedClock, SteppedLoop
 from tests.support.stepped.plc import SteppedPlc
 from vrft_agent.agent.daemon.chores import Chore
 from vrft_agent.agent.daemon.service import Host, Service
-from vrft_agent.agent.daemon.tasks import design_pool
+from vrft_agent.agent.daemon.tasks import Study, design_pool, design_studied, study_stored
 from vrft_agent.storage.files import sole_daemon
 
 PATIENCE = 600.0  # stepped seconds; only a broken test waits this long
@@ -86,7 +86,12 @@ class InlineWorker:
 
 class NoDesigns(InlineWorker):
     def call(self, _, function, *arguments):
-        return answering("refuse", "low_excitation")(*arguments[:2]) if function is design_pool else None
+        refusal = answering("refuse", "low_excitation")
+        if function is study_stored:
+            return Study(refusal(None, arguments[1].settings))
+        if function is design_studied:
+            return {name: study.verdict for name, study in arguments[0].items()}
+        return refusal(*arguments[:2]) if function is design_pool else None
 
 
 class SteppedSchedule:

@@ -3,12 +3,16 @@
 No transaction is open while a person thinks, so what they were shown is checked afresh under the write lock.
 """
 
+from collections.abc import Collection, Mapping, Sequence
+
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.text import printable
 from vrft_agent.agent.lifecycle import acknowledgements, decisions, rollbacks
 from vrft_agent.agent.lifecycle.accounts import current_account
+from vrft_agent.agent.lifecycle.partners import partners_now
+from vrft_agent.agent.lifecycle.sets import way_in
 from vrft_agent.agent.loops.bumps import bump_notice, how_by_hand, too_large
 from vrft_agent.agent.loops.live import LiveLoop, describe, held, live_loop, stored_pid
 from vrft_agent.agent.views.listings import last_good_row, local_time
@@ -19,6 +23,7 @@ from vrft_agent.storage.database import Database
 from vrft_agent.storage.models import Proposal, Tuning
 from vrft_agent.storage.queries import by_id, newest, present_name
 from vrft_agent.tuning.terms.controller import Pid
+from vrft_agent.tuning.terms.wording import listed_text
 
 
 class Declined(decisions.DecisionError):
@@ -38,24 +43,31 @@ class Desk:
 
         with self._database.reading() as session:
             proposal = by_id(session, Proposal, number)
-            loop = decisions.check_approval(session, self._clock.now(), self._config, self._account, proposal)
-            subject = subject_of(session, self._clock.now(), self._config, proposal.design)
-            bump, by_hand = _bump(session, loop, proposal)
-        print_summary(subject, moves=False)
-        say("\n".join(("", *filter(None, (bump, loop.config.caution, _terms(loop, by_hand=by_hand))))))
-        self._confirm(f"Approve proposal {number} for {loop.name} as {self._account}?")
+            now, members = self._clock.now(), proposal.members
+            loops = decisions.check_approval(session, now, self._config, self._account, proposal)
+            subjects = [subject_of(session, now, self._config, member.design) for member in members]
+            bumps = {member.loop: _bump(session, loops[member.loop], member) for member in members}
+            watched = [name for loop in loops.values() for name in (*loop.partners, *partners_now(session, loop))]
+        by_hand = [name for name, (_, large) in bumps.items() if large]
+        for subject, loop in zip(subjects, loops.values(), strict=True):
+            print_summary(subject, moves=False)
+            say("\n".join(("", *filter(None, (bumps[loop.name][0], loop.config.caution)))))
+        say(_terms(loops, [name for name in dict.fromkeys(watched) if name not in loops], by_hand))
+        what = listed_text(f"proposal {member.id} for {member.loop}" for member in members)
+        self._confirm(f"Approve {what} as {self._account}?")
         with self._database.writing() as session:
             proposal = by_id(session, Proposal, number)
             decisions.approve(session, self._clock.now(), self._config, self._account, proposal, by_hand=by_hand)
-        gains = describe(loop.config, proposal.controller)
+            gains = way_in(proposal) if proposal.set_id else describe(loops[proposal.loop].config, proposal.controller)
         if proposal.write_back:
             say(f"Approved. The daemon will write {gains}.\n`vrft-agent status` follows it.")
             self._warn_if_unattended(proposal.expires_at)
-        else:
-            then = "the daemon will see them" if loop.has_gain_tags else f"then run `vrft-agent applied {number}`"
-            say(f"Approved. Key in {gains} by {local_time(proposal.expires_at)}; {then}.")
-            if by_hand:
-                say(how_by_hand(loop.config))
+            return
+        reports = [f"`vrft-agent applied {member.id}`" for member in members if not loops[member.loop].has_gain_tags]
+        then = f"then run {listed_text(reports)}" if reports else "the daemon will see them"
+        say(f"Approved. Key in {gains} by {local_time(proposal.expires_at)}; {then}.")
+        for name in by_hand:
+            say(_about(proposal, name, how_by_hand(loops[name].config)))
 
     def reject(self, number: int, reason: str) -> None:
         reason = for_the_record(reason)
@@ -88,21 +100,29 @@ class Desk:
             raise InputError(f"{self._config.path}: loops.{name} has no plc and tags, so it has no proposals.")
         with self._database.reading() as session:
             proposal = rollbacks.check_rollback(session, self._config, self._account, loop)
-            new, old = held(proposal.applied or proposal.previous), held(proposal.previous)
-        say(f"Proposal {proposal.id} took {name}\n  from {old}\n  to   {new}")
-        if loop.writes(proposal):
+            steps = rollbacks.to_undo(self._config, proposal)
+            for member, _ in steps:
+                new, old = held(member.applied or member.previous), held(member.previous)
+                say(f"Proposal {member.id} took {member.loop}\n  from {old}\n  to   {new}")
+            if proposal.set_id:
+                old = ", then ".join(f"{member.loop} ({held(member.previous)})" for member, _ in steps)
+                say(f"They went in as a set, and go back in this order: {old}.")
+        writes = all(its_loop.writes(member) for member, its_loop in steps)
+        if writes:
             question, outcome = "Have the daemon write the old gains back?", f"The daemon will write {old}."
-        elif loop.has_gain_tags:
+        elif all(its_loop.has_gain_tags for _, its_loop in steps):
             question, outcome = "Will you key the old gains back in?", f"Key in {old}; the daemon will see them."
         else:
-            question, outcome = "Have you keyed the old gains back in?", f"Recorded: {name} runs {old} again."
+            who = "the set" if proposal.set_id else name
+            question, outcome = "Have you keyed the old gains back in?", f"Recorded: {who} runs {old} again."
         self._confirm(question)
         with self._database.writing() as session:
             rollbacks.request_rollback(session, self._clock.now(), self._config, self._account, loop, proposal.id)
         say(outcome)
-        if proposal.by_hand:
-            say(how_by_hand(loop.config))
-        elif loop.config.write_back:
+        for member, its_loop in steps:
+            if member.by_hand:
+                say(_about(member, member.loop, how_by_hand(its_loop.config)))
+        if writes:
             self._warn_if_unattended(self._clock.now() + self._config.approval.write_within)
 
     def acknowledge(self, name: str, reason: str) -> None:
@@ -161,12 +181,28 @@ def _bump(session: Session, loop: LiveLoop, proposal: Proposal) -> tuple[str | N
     return bump_notice(loop.config, old, new, row), too_large(loop.config, old, new, row) is not None
 
 
-def _terms(loop: LiveLoop, *, by_hand: bool) -> str:
-    if loop.config.write_back and not by_hand:
-        partners = f", or if {' or '.join(loop.partners)} does" if loop.partners else ""
+def _about(proposal: Proposal, name: str, text: str) -> str:
+    return f"{name}: {text}" if proposal.set_id else text
+
+
+def _terms(loops: Mapping[str, LiveLoop], partners: Sequence[str], by_hand: Collection[str]) -> str:
+    others = f", or if {' or '.join(partners)} does" if partners else ""
+    plcs, order = listed_text(dict.fromkeys(loop.plc for loop in loops.values())), ", then ".join(loops)
+    writes = decisions.agent_writes(loops.values(), by_hand)
+    if len(loops) > 1 and writes:
         return (
-            f"If you approve, the agent WRITES the new gains to {loop.plc} and watches the loop.\n"
-            f"If it oscillates or clearly worsens{partners}, the agent rolls back without asking."
+            f"These gains are safe only together. If you approve, the agent WRITES them all to {plcs}: {order}.\n"
+            f"If one does not go in, or a loop oscillates or clearly worsens{others}, it takes all back without asking."
+        )
+    if len(loops) > 1:
+        return (
+            f"These gains are safe only together, and the agent writes none of them. If you approve, you key them\n"
+            f"all in, without a break: {order}. It then watches the loops, and raises an alarm if you should roll back."
+        )
+    if writes:
+        return (
+            f"If you approve, the agent WRITES the new gains to {plcs} and watches the loop.\n"
+            f"If it oscillates or clearly worsens{others}, the agent rolls back without asking."
         )
     return (
         "The agent writes nothing to this loop: if you approve, you key the new gains in.\n"

@@ -84,7 +84,8 @@ def proposals(
     from vrft_agent.agent.views.listings import list_proposals, local_time
 
     def cells(p: Record) -> Sequence[object]:
-        return p["id"], p["loop"], p["state"], local_time(p["created_at"]), p["gains"]
+        together = f", together with {' and '.join(p['together'])}" if p["together"] else ""
+        return p["id"], p["loop"], p["state"], local_time(p["created_at"]), p["gains"] + together
 
     headings = ("ID", "Loop", "State", "Made", "Proposed gains")
     now = clock_of(context).now()

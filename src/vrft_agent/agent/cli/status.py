@@ -27,6 +27,7 @@ _DAEMON_STATES = {
     "silent": "silent since {last_seen}: it was killed, or cannot use the database. See its log.",
     "never_run": "has not run on this database yet. Start it with `vrft-agent run`.",
 }
+_RELATIONS = {"inner": "its inner loop", "outer": "its outer loop", "peer": "a peer", "downstream": "which it upsets"}
 
 
 @app.command()
@@ -118,6 +119,7 @@ def _details(row: Row, now: float) -> list[str]:
         "About": "; ".join(filter(None, about)),
         "Judged": row["health"] and f"over {age_text(row['health_over'])} of data, up to {_age(row, now)} ago.",
         "Running": row["gains"],
+        "Partners": "; ".join(map(_partner, row["partners"])),
         "Verdict": verdict and f"{verdict['verdict']}. {verdict['message']}",
         "Proposal": proposal and f"{proposal['id']}, {proposal['state']}. {proposal['note'] if explained else ''}",
         "Test": test and f"{test['id']}, {test['state']}. {'' if test['state'] == 'approved' else test['note']}",
@@ -127,6 +129,10 @@ def _details(row: Row, now: float) -> list[str]:
     health = f"health {row['health_score']:.0%}, {row['health']}" if row["health"] else "health not measured yet"
     lines = [*(("ALARM", alarm["message"]) for alarm in row["alarms"]), *details.items()]
     return [f"{row['name']}: {health}", *(f"  {key + ':':11}{text.rstrip()}" for key, text in lines if text)]
+
+
+def _partner(partner: Row) -> str:
+    return f"{partner['name']}, {_RELATIONS[partner['relation']]}{' (found in the data)' if partner['found'] else ''}"
 
 
 def _age(row: Row, now: float) -> str:

@@ -2,18 +2,15 @@
 
 from collections import OrderedDict
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
-from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
+from vrft_agent.agent.daemon.members import grounds_for, read_member
 from vrft_agent.agent.lifecycle.redesign import TELLING_ROWS, ended_at, latest_batch
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
-from vrft_agent.agent.loops.installation import installation
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
-from vrft_agent.agent.loops.loads import read_loads, times_of
-from vrft_agent.agent.loops.samples import read_pool
 from vrft_agent.errors import InputError, VrftError
 from vrft_agent.storage.models import Batch
 from vrft_agent.tuning.steering import Steering
@@ -64,13 +61,10 @@ def stored_case(session: Session, config: Config, loop: LiveLoop) -> StoredCase:
     size = batch.samples // TELLING_ROWS if batch.closed_at is None else batch.closed_at
     key = config.storage.path.resolve(), config.digest, batch.id, batch.started_at, size
     if key not in _studied:
-        settings = loop.settings(batch.tuning, batch.sample_time)
-        excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
-        pool = read_pool(session, ids := choose_pool(session, batch, excited).batches)
-        loads = read_loads(session, config, loop.name, times_of(pool.batches))
-        data = replace(pool.unpacked(), loads=loads.on_rows())
-        steering = Steering(data, settings, installation(config, loop.name, session), ())
-        _studied[key] = StoredCase(ids, ended_at(batch), settings, data, steering)
+        grounds = grounds_for(session, config, loop, batch)
+        own = read_member(session, config, loop, grounds).unpacked()
+        steering = Steering(own.data, own.settings, own.installation, ())
+        _studied[key] = StoredCase(grounds.pool.batches, ended_at(batch), own.settings, own.data, steering)
         if len(_studied) > _KEPT:
             _studied.popitem(last=False)
     _studied.move_to_end(key)

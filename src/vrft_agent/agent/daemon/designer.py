@@ -4,31 +4,30 @@ import logging
 import threading
 import zlib
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import TypeVar
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
+from vrft_agent.agent.daemon.joint_design import Companion, Designed, design_among
+from vrft_agent.agent.daemon.members import Grounds, grounds_for, read_member
 from vrft_agent.agent.daemon.metrics import Meters
-from vrft_agent.agent.daemon.pooling import choose_pool, is_excited
 from vrft_agent.agent.daemon.redesigns import standing_design
 from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
 from vrft_agent.agent.encoding.codec import Json, verdict_from_json, verdict_to_json
 from vrft_agent.agent.encoding.version import VERSION
-from vrft_agent.agent.lifecycle.experiments.strain import caution_for
 from vrft_agent.agent.lifecycle.experiments.upsets import with_upsets
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
-from vrft_agent.agent.loops.installation import installation
 from vrft_agent.agent.loops.kinds import with_kind_note
-from vrft_agent.agent.loops.live import as_stored, live_loop
-from vrft_agent.agent.loops.loads import read_loads, times_of
-from vrft_agent.agent.loops.samples import load_batches, read_pool
+from vrft_agent.agent.loops.live import LiveLoop, as_stored, live_loop
+from vrft_agent.agent.loops.samples import load_batches
 from vrft_agent.agent.loops.trends import recent_trends, stored_health
 from vrft_agent.clock import Clock
 from vrft_agent.errors import InputError
@@ -41,7 +40,6 @@ from vrft_agent.storage.summaries import summarise
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.trend import Trend, trend_of
 from vrft_agent.tuning.terms.data import LoopData
-from vrft_agent.tuning.terms.installation import PLAIN, Installation
 from vrft_agent.tuning.terms.settings import Settings
 from vrft_agent.tuning.terms.verdict import PlantModel, Reason, Verdict
 
@@ -55,25 +53,39 @@ LONGEST_WAIT = 600.0
 
 # Not grouped by loop, for which SQLite would go through every batch and not only the queue.
 _QUEUE = select(Batch.loop, Batch.id).where(QUEUED)
+_REMOVED = "the loop is no longer in the configuration"
 
 
 @dataclass(frozen=True)
 class Job:
-    """A closed batch with its own rows, and either the pool and settings to design on or the reason for having none.
+    """A closed batch with its own rows, and either the grounds to design its `loop` on or the reason for none.
 
     `trend` is its own. `standing` is the loop's last design, if the batch calls for no other.
     """
 
     batch: Batch
     rows: LoopData
-    excited: bool
-    pool: list[int]
-    settings: Settings | None
+    trend: Trend | None
     refusal: Reason | None = None
-    installation: Installation = PLAIN
-    trend: Trend | None = None
+    loop: LiveLoop | None = None
+    grounds: Grounds | None = None
     standing: Design | None = None
-    stored_settings: Json | None = None
+
+    @property
+    def excited(self) -> bool:
+        return self.grounds is not None and self.grounds.excited
+
+    @property
+    def pool(self) -> list[int]:
+        return self.grounds.pool.batches if self.grounds else [self.batch.id]
+
+    @property
+    def settings(self) -> Settings | None:
+        return self.grounds.settings if self.grounds else None
+
+    @property
+    def stored_settings(self) -> Json | None:
+        return self.loop.stored_settings(self.settings) if self.loop and self.settings else None
 
 
 class Designer:
@@ -165,29 +177,33 @@ class Designer:
             self._store_health(job, self._health(worker, job, verdict_from_json(job.standing.verdict).plant))
             return
         started = self._clock.monotonic()
-        verdict = with_kind_note(self._verdict(worker, job), self.config.loops.get(job.batch.loop))
+        designed = self._designed(worker, job)
+        verdict = with_kind_note(designed.verdict, self.config.loops.get(job.batch.loop))
         duration = self._clock.monotonic() - started
         health = self._health(worker, job, verdict.plant)
         if self._closed:
             return
         with self._database.writing() as session:
-            stored = store_verdict(session, self._clock.now(), self.config, job, verdict, health)
+            stored = store_verdict(session, self._clock.now(), self.config, job, verdict, health, designed.companions)
         self._meters.count_design(stored, duration)
         fields = {"loop": stored.loop, "batch": batch_id, "verdict": stored.outcome, "reason": stored.reason}
         level = logging.ERROR if stored.reason == "design_failed" else logging.INFO
         log.log(level, stored.message, extra={"event": "verdict", **fields})
 
-    def _verdict(self, worker: Worker, job: Job) -> Verdict:
-        reason = job.refusal
-        if reason is None:
+    def _designed(self, worker: Worker, job: Job) -> Designed:
+        config, call, reason = self.config, partial(self._call, worker), job.refusal or _failure(_REMOVED)
+        if job.grounds and (loop := live_loop(config, job.batch.loop)):
             with self._database.reading() as session:
-                pool = read_pool(session, job.pool)
-                loads = read_loads(session, self.config, job.batch.loop, times_of(pool.batches))
+                own = read_member(session, config, loop, job.grounds)
             try:
-                return self._call(worker, design_pool, pool, job.settings, job.installation, loads)
+                if own.is_alone:
+                    return Designed(
+                        self._call(worker, design_pool, own.pool, own.settings, own.installation, own.beside)
+                    )
+                return design_among(self._database, self._clock, config, loop, job.grounds, own, call)
             except WorkerError as error:
                 reason = _failure(error)
-        return Verdict(verdict="refuse", reasons=(reason,), sample_time=job.batch.sample_time)
+        return Designed(Verdict(verdict="refuse", reasons=(reason,), sample_time=job.batch.sample_time))
 
     def _health(self, worker: Worker, job: Job, plant: PlantModel | None) -> Health | None:
         loop = self.config.loops.get(job.batch.loop)
@@ -222,18 +238,13 @@ def prepare_job(session: Session, config: Config, batch: Batch) -> Job:
         elif batch.tuning.gains and batch.tuning.controller is None:
             reason = Reason("controller_mismatch", "The gain tags held no valid controller; run `vrft-agent doctor`.")
         elif (loop := live_loop(config, batch.loop)) is None:
-            reason = _failure("the loop is no longer in the configuration")
+            reason = _failure(_REMOVED)
         else:
-            settings = loop.settings(batch.tuning, batch.sample_time)
-            excited = is_excited(session, batch, open_loop=settings.experiment == "open-loop")
-            pool = choose_pool(session, batch, excited)
-            standing = standing_design(session, loop, batch, pool)
-            fitted = replace(installation(config, loop.name, session), caution=caution_for(session, loop))
-            stored = loop.stored_settings(settings)
-            return Job(batch, rows, excited, pool.batches, settings, None, fitted, trend, standing, stored)
+            grounds = grounds_for(session, config, loop, batch)
+            return Job(batch, rows, trend, None, loop, grounds, standing_design(session, loop, batch, grounds.pool))
     except (InputError, ValueError, zlib.error) as error:
         reason = _failure(error)
-    return Job(batch, rows, False, [batch.id], None, reason, trend=trend)
+    return Job(batch, rows, trend, reason)
 
 
 def _failure(cause: object) -> Reason:
@@ -251,26 +262,50 @@ def _take_off_queue(session: Session, job: Job, health: Health | None) -> Batch:
 
 
 def store_verdict(
-    session: Session, now: float, config: Config, job: Job, verdict: Verdict, health: Health | None
+    session: Session,
+    now: float,
+    config: Config,
+    job: Job,
+    verdict: Verdict,
+    health: Health | None,
+    companions: Mapping[str, Companion] | None = None,
 ) -> Design:
-    """Take the batch off the queue, and let the verdict have its effect on the loop's proposals."""
+    """Take the batch off the queue, and let the verdict have its effect on the loop's proposals.
+
+    The verdicts of its `companions` are kept only if they lead to proposals.
+    """
     batch, reason = _take_off_queue(session, job, health and health.given(verdict)), verdict.reasons[0]
     batch.excited = job.excited and reason.code != "design_failed"  # what broke one design stays out of the next
+    stored = _add_design(session, now, job.pool, job.stored_settings, verdict)
+    others = []
+    for name, each in (companions or {}).items():
+        if partner := live_loop(config, name):
+            noted = with_kind_note(each.verdict, partner.config)
+            others.append(_add_design(session, now, each.pool, partner.stored_settings(each.settings), noted))
+    if not consider(session, now, config, stored, others):
+        for unused in others:
+            session.delete(unused)
+    if job.settings and (loop := live_loop(config, batch.loop)):  # an edit may have come while the design ran
+        batch.designed = loop.stored_settings(loop.settings(batch.tuning, batch.sample_time)) == job.stored_settings
+    return stored
+
+
+def _add_design(session: Session, now: float, pool: Sequence[int], settings: Json | None, verdict: Verdict) -> Design:
+    inputs = list(session.scalars(select(Batch).where(Batch.id.in_(pool)).order_by(Batch.id)))
+    reason = verdict.reasons[0]
     stored = Design(
-        loop=batch.loop,
-        batch=batch,
-        inputs=list(session.scalars(select(Batch).where(Batch.id.in_(job.pool)).order_by(Batch.id))),
+        loop=inputs[-1].loop,
+        batch=inputs[-1],
+        inputs=inputs,
         created_at=now,
         version=VERSION,
         outcome=verdict.verdict,
         reason=reason.code,
         message=reason.message,
         progress=verdict.progress,
-        settings=job.stored_settings,
+        settings=settings,
         verdict=as_stored(verdict_to_json(verdict)),
     )
     session.add(stored)
-    consider(session, now, config, stored)
-    if job.settings and (loop := live_loop(config, batch.loop)):  # an edit may have come while the design ran
-        batch.designed = loop.stored_settings(loop.settings(batch.tuning, batch.sample_time)) == job.stored_settings
+    session.flush()
     return stored

@@ -11,7 +11,7 @@ import asyncio
 import logging
 import threading
 from collections.abc import Iterator, Mapping, Set
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
@@ -35,6 +35,8 @@ from vrft_agent.agent.daemon.workers import Worker
 from vrft_agent.agent.daemon.writer import Writer
 from vrft_agent.agent.encoding.codec import Json
 from vrft_agent.agent.encoding.version import VERSION
+from vrft_agent.agent.lifecycle.half_sets import needs_tending, tend_sets
+from vrft_agent.agent.lifecycle.set_writes import sets_at_work
 from vrft_agent.agent.lifecycle.startup import known_namespaces
 from vrft_agent.agent.lifecycle.writes import loops_to_write
 from vrft_agent.agent.loops.changes import Changes, changes_between
@@ -126,6 +128,7 @@ class Service:
                 tasks.append(group.create_task(self._backfill.run()))
                 await asyncio.gather(self._cycle(), self._reloader.run(self._flusher.started, self._stop))
                 await self._end_work(self._loops.keys())
+                await self._end_sets()
                 for task in tasks:
                     task.cancel()
                 await self._links.close()
@@ -153,7 +156,9 @@ class Service:
         stopping, starting = changes.stopping, changes.starting
         self._held = changes.disturbed | changes.added
         try:
-            await self._end_work(changes.disturbed)
+            fellows = await asyncio.to_thread(self._in_sets_with, changes.disturbed)
+            self._held |= fellows
+            await asyncio.gather(self._end_work(changes.disturbed), self._end_writes(fellows))
             before = await asyncio.to_thread(self._known_of, self._loops, frozenset())
             after = await asyncio.to_thread(self._known_of, changes.collected, starting)
             self._watcher = None
@@ -172,6 +177,11 @@ class Service:
         finally:
             self._held = frozenset()
         return changes
+
+    def _in_sets_with(self, names: Set[str]) -> set[str]:
+        """Their writers look at these loops too."""
+        with self._database.reading() as session:
+            return {name for loops in sets_at_work(session) if loops & names for name in loops - names}
 
     def _square(self, changes: Changes) -> None:
         """Once the look in hand has ended, nothing more is decided under the old configuration."""
@@ -194,17 +204,15 @@ class Service:
                     self._testers.dispatch(tests, self._config, self._loops, self._held)
             await asyncio.sleep(CYCLE_PERIOD)
 
-    def _loops_to_write(self) -> set[str]:
+    def _loops_to_write(self, *, half_sets_only: bool = False) -> set[str]:
         with self._database.reading() as session:
-            return loops_to_write(session) if self._flusher.started.is_set() else set()
+            return loops_to_write(session, half_sets_only=half_sets_only) if self._flusher.started.is_set() else set()
 
     def _must_end(self, name: str) -> bool:
         return self._stop.is_set() or name in self._held
 
     async def _write(self, name: str) -> None:
-        loop, writing = self._loops[name], Chore("write", name)
-        link = self._links[loop.plc]
-        writer = Writer(self._database, self._clock, self._config, loop, link, self._inbox.recent)
+        writer, writing = self._writer(name), Chore("write", name)
         self._at_work[name] = writer
         try:
             while not self._must_end(name):
@@ -215,6 +223,36 @@ class Service:
                 await asyncio.sleep(WRITE_RETRY_PERIOD)
         finally:
             del self._writers[name], self._at_work[name]
+
+    def _writer(self, name: str) -> Writer:
+        loop, links = self._loops[name], self._links
+        return Writer(self._database, self._clock, self._config, loop, lambda plc: links[plc], self._inbox.recent)
+
+    async def _end_sets(self) -> None:
+        """Nothing would watch half a set, so before a stop the rest goes in at once, or what is in goes back."""
+        ending = Chore("write")
+        with suppress(TimeoutError):
+            async with asyncio.timeout(STOP_GRACE):
+                while due := await self._half_sets_due(ending):
+                    with ending.attempt():
+                        await self._writer(min(due)).run()
+                    if ending.problem:
+                        await asyncio.to_thread(ending.run, self._tend_sets, True)
+                        await asyncio.sleep(CYCLE_PERIOD)
+        await asyncio.to_thread(ending.run, self._tend_sets, True)
+
+    async def _half_sets_due(self, ending: Chore) -> set[str]:
+        with ending.attempt():
+            await asyncio.to_thread(self._tend_sets)
+            return await asyncio.to_thread(self._loops_to_write, half_sets_only=True) & self._loops.keys()
+        return set()
+
+    def _tend_sets(self, stopping: bool = False) -> None:
+        with self._database.reading() as session:
+            due = self._flusher.started.is_set() and needs_tending(session)
+        if due:
+            with self._database.writing() as session:
+                tend_sets(session, self._clock.now(), self._config, stopping=stopping)
 
     def _delays(self) -> dict[str, str]:
         return {name: problem for name, writer in self._at_work.copy().items() if (problem := writer.problem)}
@@ -256,6 +294,7 @@ class Service:
             with self._watching:
                 if watcher := self._watcher:
                     watcher.look()
+                    self._tend_sets()
 
     def _remove_old_data(self) -> None:
         cutoff = self._calendar.cutoff(self._config.storage.retention_days * 86400)

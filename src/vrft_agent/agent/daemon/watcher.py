@@ -7,12 +7,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 
 from sqlalchemy import select
+from sqlalchemy.orm import Session
 
 from vrft_agent.agent.daemon.bump_meter import UNMEASURED, BumpMeter
 from vrft_agent.agent.daemon.chores import Chore
 from vrft_agent.agent.daemon.watched import Watched
 from vrft_agent.agent.lifecycle.alarms import OF_THE_WATCH
 from vrft_agent.agent.lifecycle.gain_comparison import keyed_from
+from vrft_agent.agent.lifecycle.sets import is_whole
 from vrft_agent.agent.lifecycle.tunings import abandon_watch
 from vrft_agent.agent.lifecycle.watches import note_blindness, note_judgement, note_recheck
 from vrft_agent.agent.loops.live import LiveLoop
@@ -80,12 +82,20 @@ class Watcher:
     def _look_at(self, loop: LiveLoop, number: int) -> None:
         with self._database.reading() as session:
             proposal = session.get_one(Proposal, number)
-            watched = self._watched[number] = self._watched.get(number) or Watched(proposal)
+            if not is_whole(proposal):
+                return
+            watched = self._watch_on(session, loop, proposal)
+            watched.last = None
             excused = self._alarms.get((loop.name, "blind_partner"), False)
             started, loops = self._clock.monotonic(), self._in_sight(loop, number) if excused else self._loops
             judgement = watched.judge(session, loops, proposal)
         if judgement and judgement.decision != "roll_back" and (doubt := self._doubt(loop.name)):
             judgement = replace(judgement, decision="watch", message=f"The watch is paused: {doubt}")
+        watched.last, others = judgement, self._words_on(watched.fellows)
+        waiting = [name for name, fellow in watched.fellows.items() if fellow not in others]
+        if judgement and judgement.decision == "confirm" and waiting:
+            message = f"Nothing wrong so far. Still watching {' and '.join(waiting)}."
+            judgement = replace(judgement, decision="watch", message=message)
         if judgement is None:
             with self._database.writing() as session:
                 if proposal_now := newest(session, Proposal, loop.name, Proposal.id == number, UNDER_WATCH):
@@ -93,30 +103,49 @@ class Watcher:
                     abandon_watch(session, self._clock.now(), proposal_now, reason)
         elif _worth_storing(judgement, proposal.judgement, started - watched.noted_at):
             with self._database.writing() as session:
-                note_judgement(session, self._clock.now(), loop, number, judgement, watched.swinging)
+                note_judgement(session, self._clock.now(), loop, number, judgement, self._swinging(number), others)
             watched.noted_at = started
         watched.judged_at = started
 
+    def _watch_on(self, session: Session, loop: LiveLoop, proposal: Proposal) -> Watched:
+        if proposal.id not in self._watched:
+            self._watched[proposal.id] = Watched(session, loop, proposal)
+        return self._watched[proposal.id]
+
+    def _words_on(self, fellows: Mapping[str, int]) -> dict[int, Judgement]:
+        """On those of a set's proposals that could be confirmed."""
+        last = {number: self._watched[number].last for number in fellows.values() if number in self._watched}
+        return {number: word for number, word in last.items() if word and word.decision == "confirm"}
+
+    def _swinging(self, number: int) -> str | None:
+        watches = (self._watched.get(each) for each in (number, *self._watched[number].fellows.values()))
+        return " and ".join(dict.fromkeys(each.swinging for each in watches if each and each.swinging)) or None
+
     def _recheck(self, loop: LiveLoop, number: int) -> None:
-        """See whether the old gains have cured what the watch found, for as long as they run."""
+        """See whether the old gains have cured what the watch found, for as long as they and those of its set run."""
         with self._database.reading() as session:
-            proposal, tuning = session.get_one(Proposal, number), newest(session, Tuning, loop.name)
-            watched = self._watched[number] = self._watched.get(number) or Watched(proposal)
+            proposal = session.get_one(Proposal, number)
+            watched, members = self._watch_on(session, loop, proposal), proposal.members
             watched.judged_at, ended, trouble = self._clock.monotonic(), True, None
-            if tuning and keyed_from(tuning, proposal.previous):
-                ended, trouble = watched.recheck(session, self._in_sight(loop, number), proposal, tuning)
+            if any(member.state == "applied" for member in members):
+                return
+            back = [each for each in (newest(session, Tuning, member.loop) for member in members) if each]
+            if all(keyed_from(tuning, member.previous) for tuning, member in zip(back, members, strict=True)):
+                last = max(back, key=lambda tuning: tuning.id)
+                ended, trouble = watched.recheck(session, self._in_sight(loop, number), proposal, last)
         if ended:
             with self._database.writing() as session:
                 note_recheck(session, self._clock.now(), number, trouble)
 
     def _in_sight(self, loop: LiveLoop, number: int) -> dict[str, LiveLoop]:
         """The loop, and those of its partners that have not long been without data."""
-        return {
-            each.name: each for each in (loop, *self._partners(loop)) if each is loop or not self._lost(each, number)
-        }
+        fellows = [self._loops[name] for name in self._watched[number].fellows if name in self._loops]
+        others = (*self._partners(loop, number), *fellows)
+        return {loop.name: loop} | {each.name: each for each in others if not self._lost(each, number)}
 
-    def _partners(self, loop: LiveLoop) -> list[LiveLoop]:
-        return [self._loops[name] for name in loop.partners if name in self._loops]
+    def _partners(self, loop: LiveLoop, number: int) -> list[LiveLoop]:
+        names = self._watched[number].partners if number in self._watched else loop.partners
+        return [self._loops[name] for name in names if name in self._loops]
 
     def _lost(self, loop: LiveLoop, number: int, problem: str | None = None) -> bool:
         """Whether the watch on that proposal has long been unable to judge this loop."""
@@ -134,13 +163,13 @@ class Watcher:
             self._note_sight(loop, number, "blind_watch", why)
         elif problem is None and self._flowing(loop.name):
             self._note_sight(loop, number, "blind_watch", None)
-        if lost := [each.name for each in self._partners(loop) if self._lost(each, number)]:
+        if lost := [each.name for each in self._partners(loop, number) if self._lost(each, number)]:
             why = (
                 f"The watch on proposal {number} gets no good data from {' and '.join(lost)}, which the new gains "
                 "could upset. Look at it. If you acknowledge this, the watch goes on without it."
             )
             self._note_sight(loop, number, "blind_partner", why)
-        elif all(self._flowing(each.name) for each in self._partners(loop)):
+        elif all(self._flowing(each.name) for each in self._partners(loop, number)):
             self._note_sight(loop, number, "blind_partner", None)
 
     def _note_sight(self, loop: LiveLoop, number: int, cause: AlarmCause, why: str | None) -> None:

@@ -7,15 +7,23 @@ alarm. It goes by what the tags hold, not by what it remembers having sent.
 import asyncio
 import math
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Protocol, TypeVar
 
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle import writes
-from vrft_agent.agent.lifecycle.gain_comparison import ROUNDING_TOLERANCE, accounted_for, misscaled, same_value
+from vrft_agent.agent.lifecycle.gain_comparison import (
+    ROUNDING_TOLERANCE,
+    accounted_for,
+    misscaled,
+    partly_holds,
+    same_value,
+)
+from vrft_agent.agent.lifecycle.partners import interacting
 from vrft_agent.agent.lifecycle.readings import known_types
+from vrft_agent.agent.lifecycle.set_writes import first_back
 from vrft_agent.agent.loops.bumps import bump_obstacle, how_by_hand, too_large
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.clock import Clock
@@ -52,7 +60,10 @@ class GainTags(Protocol):
 
 
 class Writer:
-    """`recent` gives a loop's last good rows, or none if it gives none now. `problem` is what holds the write up."""
+    """`links` gives a PLC's link, and `recent` a loop's last good rows, or none if it gives none now.
+
+    `problem` is what holds the write up.
+    """
 
     def __init__(
         self,
@@ -60,14 +71,15 @@ class Writer:
         clock: Clock,
         config: Config,
         loop: LiveLoop,
-        link: GainTags,
+        links: Callable[[str], GainTags],
         recent: Callable[[str], Sequence[Row]],
     ) -> None:
         self._database, self._clock, self._config, self._loop = database, clock, config, loop
-        self._link, self._recent = link, recent
+        self._links, self._link, self._recent = links, links(loop.plc), recent
         self._delay = loop.config.verify_delay
         self._describe = loop.config.form.describe
         self._types: Mapping[str, str] = {}
+        self._partners: Sequence[str] = ()
         self.problem: str | None = None
         self._stalls, self._since = 0, self._clock.monotonic()
 
@@ -88,7 +100,7 @@ class Writer:
                 writes.note_delay(session, self._clock.now(), self._loop.name, problem)
 
     async def _run(self) -> None:
-        self._types = await asyncio.to_thread(self._known_types)
+        await asyncio.to_thread(self._recall)
         write = await asyncio.to_thread(self._unfinished_write)
         if write and write.step != "requested":
             await self._finish(write, await self._recover(write))
@@ -102,13 +114,10 @@ class Writer:
         if order is None or (reading := await self._cleared(order)) is None:
             return None
         if order.purpose == "apply":
-            if not await self._is_a_good_moment(order, reading):
+            if not (await self._can_follow(order.after) and await self._is_a_good_moment(order, reading)):
                 return None
             self.problem, self._stalls, self._since = None, 0, self._clock.monotonic()
-        try:
-            new = await self._link.rounded(loop.name, order.new)
-        except TagError as error:
-            await self._decline(order, str(error))
+        if (new := await self._rounded(order)) is None:
             return None
         if order.purpose == "rollback":  # the PLC has held the old gains, whatever `resolution` says
             new |= {key: value for key, value in order.new.items() if loop.config.gain_tags[key].resolution}
@@ -119,6 +128,58 @@ class Writer:
             await self._decline(order, "The loop is not in automatic.")
             return None
         return (write, reading) if write and reading else None
+
+    async def _rounded(self, order: writes.Order) -> Gains | None:
+        try:
+            return await self._link.rounded(self._loop.name, order.new)
+        except TagError as error:
+            await self._decline(order, str(error))
+            return None
+
+    async def _can_follow(self, orders: Sequence[writes.Order]) -> bool:
+        """Whether the rest of a set could all be written now. Its loops are only read."""
+        for order in orders:
+            try:
+                if not await (await self._writer_of(order))._is_ready(order):
+                    return False
+            except TagError as error:
+                raise TagError(f"{order.loop}: {error}") from None
+        return True
+
+    async def _is_ready(self, order: writes.Order) -> bool:
+        reading = await self._cleared(order)
+        if not (reading and await self._is_a_good_moment(order, reading) and (new := await self._rounded(order))):
+            return False
+        return await self._stored(lambda session, now: writes.survives_rounding(session, now, self._loop, order, new))
+
+    async def _against_the_set(self, order: writes.Order) -> str | None:
+        """The record of the other loops' gains is a moment old, or after a restart much older."""
+        for other in order.before:
+            if not same_gains(await self._gains_of(other), other.new):
+                return f"Someone has changed the gains of {other.loop}."
+        for other in order.after:
+            if order.purpose == "apply" and not same_gains(await self._gains_of(other), other.old):
+                return f"Someone has changed the gains of {other.loop}."
+            if order.purpose == "rollback" and partly_holds(await self._last_gains_of(other), other.old, other.new):
+                return first_back(other.loop)
+        return None
+
+    async def _last_gains_of(self, order: writes.Order) -> Mapping[str, float]:
+        """Old gains are often wanted because that loop is out of reach, so after a few tries its record will do."""
+        with suppress(VrftError) if self._stalls >= STALLS - 1 else nullcontext():
+            return await self._gains_of(order)
+        recorded = await self._stored(lambda session, _: newest(session, Tuning, order.loop))
+        return recorded.gains if recorded else {}
+
+    async def _gains_of(self, order: writes.Order) -> Mapping[str, float]:
+        return (await (await self._writer_of(order))._read()).gains
+
+    async def _writer_of(self, order: writes.Order) -> "Writer":
+        if (loop := live_loop(self._config, order.loop)) is None:
+            raise TagError(f"{order.loop}, which goes with this loop, is no longer collected.")
+        writer = Writer(self._database, self._clock, self._config, loop, self._links, self._recent)
+        await asyncio.to_thread(writer._recall)
+        return writer
 
     async def _is_a_good_moment(self, order: writes.Order, reading: Reading) -> bool:
         """The old gains go back at any time. New ones need a closed loop that runs, data to watch and a small bump.
@@ -132,7 +193,7 @@ class Writer:
             await self._link.prove_running(name)
         except TagError as error:
             raise TagError(f"The write waits for proof that the PLC's program runs: {error}") from None
-        for each in (name, *self._loop.partners):
+        for each in (name, *self._partners):
             if live_loop(self._config, each) and not self._recent(each):
                 raise TagError(f"The write waits for good data from {each}, without which it could not be watched.")
         rows = self._recent(name)
@@ -148,9 +209,11 @@ class Writer:
 
     async def _cleared(self, order: writes.Order) -> Reading | None:
         """A fresh reading if the PLC is ready for the order, which is otherwise declined."""
-        reading = await self._read()
+        obstacle, reading = await self._against_the_set(order), await self._read()
         if not same_gains(reading.gains, order.old):
             await self._decline(order, f"Someone has changed the gains to {self._describe(reading.gains)}.")
+        elif obstacle:
+            await self._decline(order, obstacle)
         elif reading.commit_obstacle:
             await self._decline(order, reading.commit_obstacle)
         elif order.purpose == "apply" and (keys := misscaled(reading.staged, reading.gains)):
@@ -313,7 +376,7 @@ class Writer:
             await asyncio.sleep(min(self._loop.sample_time, self._delay))
 
     async def _decline(self, order: writes.Order, reason: str) -> None:
-        await self._stored(lambda session, now: writes.decline(session, now, self._loop, order, reason))
+        await self._stored(lambda session, now: writes.decline(session, now, order, reason))
 
     async def _read(self) -> Reading:
         reading = await self._link.read(self._loop.name)
@@ -321,9 +384,10 @@ class Writer:
             raise TagError(f"The type of {' and '.join(keys)} has changed in the PLC. Check the scale, then restart.")
         return reading
 
-    def _known_types(self) -> Mapping[str, str]:
+    def _recall(self) -> None:
         with self._database.reading() as session:
-            return known_types(self._loop, newest(session, Tuning, self._loop.name))
+            self._types = known_types(self._loop, newest(session, Tuning, self._loop.name))
+            self._partners = interacting(session, self._loop)
 
     def _unfinished_write(self) -> Write | None:
         """Without the write lock, so that half a set can be undone while the database takes nothing."""

@@ -8,4 +8,6 @@ and the change that it guards are one step, whoever else is at work.
        |            +-> failed    +-------------+-> rolled_back
        +------------+-> rejected, expired
        +------------+-------------+-> superseded
+
+Each proposal of a set takes these steps. Those that are not yet in end together, and `half_sets` sees to the others.
 """

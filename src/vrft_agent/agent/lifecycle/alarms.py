@@ -11,7 +11,7 @@ from vrft_agent.storage.models import Alarm, AlarmCause, Proposal
 # These speak of a watch, and end with it.
 OF_THE_WATCH: tuple[AlarmCause, ...] = ("blind_watch", "blind_partner", "removed")
 # These last as long as their cause, which is looked at again and again. Acknowledged, they stay down until it is over.
-CONDITIONS: tuple[AlarmCause, ...] = ("displaced", "held_up", "no_controller", *OF_THE_WATCH)
+CONDITIONS: tuple[AlarmCause, ...] = ("displaced", "held_up", "half_set", "no_controller", *OF_THE_WATCH)
 # These speak of the gains that run, so other gains end them.
 ABOUT_THE_GAINS: tuple[AlarmCause, ...] = ("rollback", "failed_write", "unwatched_gains", "restored", *OF_THE_WATCH)
 # Only a person ends these, and each time that one is raised has its own story.

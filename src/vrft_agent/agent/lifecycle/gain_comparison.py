@@ -10,7 +10,7 @@ from vrft_agent.agent.loops.wiring import stated_gains, stored_form
 from vrft_agent.connectors.opcua.events import FLOAT32_PRECISION, same_gains
 from vrft_agent.connectors.pid_forms.form import PidForm
 from vrft_agent.errors import InputError
-from vrft_agent.storage.models import Tuning
+from vrft_agent.storage.models import Proposal, Tuning
 
 # Designs on overlapping data scatter by about a tenth, and a loop hardly shows a change of less than a fifth.
 MATERIAL_CHANGE = 0.2
@@ -50,6 +50,17 @@ def tags_hold(form: PidForm, gains: Mapping[str, float], meant: Json) -> bool:
     """Whether the gain tags hold this controller's faceplate values, as nearly as a faceplate takes them."""
     values = _faceplate(form, meant) or {}
     return all(key in values and _is_rounded(value, values[key]) for key, value in gains.items())
+
+
+def meant_gains(proposal: Proposal) -> dict[str, float]:
+    """Its gains in the units of the faceplate that it was made for, if they fit one."""
+    return _faceplate(stored_form(proposal.previous.wiring), proposal.controller) or {}
+
+
+def partly_holds(gains: Mapping[str, float], old: Mapping[str, float], new: Mapping[str, float]) -> bool:
+    """Whether any gain tag has gone from its `old` value to its `new` one."""
+    shared = gains.keys() & old.keys() & new.keys()
+    return any(_is_rounded(gains[key], new[key]) and not same_value(gains[key], old[key]) for key in shared)
 
 
 def keyed_from(running: Tuning, *meant: Tuning) -> bool:

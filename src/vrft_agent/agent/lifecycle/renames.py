@@ -8,6 +8,7 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.lifecycle.alarms import hand_on
 from vrft_agent.agent.lifecycle.audit import CONFIGURATION, move, record
 from vrft_agent.agent.lifecycle.experiments.runs import end_tests
+from vrft_agent.agent.lifecycle.found_links import rename_links
 from vrft_agent.agent.lifecycle.tunings import start_tuning
 from vrft_agent.agent.lifecycle.writes import abandon_write
 from vrft_agent.agent.loops.live import LiveLoop
@@ -73,5 +74,6 @@ def _end_open_business(session: Session, now: float, name: str) -> None:
 
 def _relabel(session: Session, old: str, new: str) -> None:
     hand_on(session, old, new)
+    rename_links(session, old, new)
     for table in (Tuning, Experiment, Batch, Design, Summary, Proposal, Write, FormerName):
         session.execute(update(table).where(table.loop == old).values(loop=new))

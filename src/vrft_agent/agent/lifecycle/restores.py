@@ -11,6 +11,7 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.lifecycle.audit import AGENT, move
 from vrft_agent.agent.lifecycle.experiments.runs import void_after_restore
+from vrft_agent.agent.lifecycle.half_sets import void_half_sets
 from vrft_agent.agent.lifecycle.writes import abandon_write
 from vrft_agent.clock import Clock
 from vrft_agent.storage.database import Database
@@ -64,3 +65,4 @@ def _void_leave_to_write(session: Session, now: float, sign: str, entry: int, lo
     void_after_restore(session, now, sign)
     for proposal in proposals_in(session, "approved"):
         move(session, now, AGENT, proposal, "superseded", f"{sign} An approval does not outlast that.")
+    void_half_sets(session, now, f"{sign} Only part of a set of gains was in when the copy was made.")

@@ -3,34 +3,51 @@
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
-from vrft_agent.agent.lifecycle.audit import AGENT, record
+from vrft_agent.agent.lifecycle.audit import AGENT, move, record
 from vrft_agent.agent.lifecycle.decisions import DecisionError, require_authority
 from vrft_agent.agent.lifecycle.gain_comparison import unchanged
+from vrft_agent.agent.lifecycle.sets import next_in, order_back
 from vrft_agent.agent.lifecycle.tunings import call_for_old_gains, mark_rolled_back, start_tuning
-from vrft_agent.agent.loops.live import LiveLoop, held
+from vrft_agent.agent.loops.live import LiveLoop, held, live_loop
 from vrft_agent.connectors.opcua.events import retyped
 from vrft_agent.storage.models import Proposal, Tuning, Write
 from vrft_agent.storage.queries import newest, unfinished_writes
 
 
 def check_rollback(session: Session, config: Config, account: str, loop: LiveLoop) -> Proposal:
-    """The proposal that `rollback` would undo."""
+    """The proposal that `rollback` would undo, with the rest of its set."""
     require_authority(config, account)
     proposal = newest(session, Proposal, loop.name, Proposal.applied_id.is_not(None))
     if proposal is None:
         raise DecisionError(f"No proposal has been applied to {loop.name}, so there is nothing to roll back.")
-    if proposal.state == "rolled_back":
+    if not _in(proposal):
         raise DecisionError(f"Proposal {proposal.id}, the last one applied to {loop.name}, is rolled back already.")
-    if loop.name in unfinished_writes(session):
-        raise DecisionError(f"A write to {loop.name} is under way; try again once `vrft-agent status` shows its end.")
-    if reason := irreversible(session, loop, proposal):
-        raise DecisionError(f"{reason} {way_back(proposal)}")
+    if busy := next((member.loop for member in proposal.members if member.loop in unfinished_writes(session)), None):
+        raise DecisionError(f"A write to {busy} is under way; try again once `vrft-agent status` shows its end.")
+    for member, its_loop in to_undo(config, proposal):
+        if reason := irreversible(session, its_loop, member):
+            raise DecisionError(f"{f'{member.loop}: ' if member.set_id else ''}{reason} {way_back(member)}")
     return proposal
+
+
+def to_undo(config: Config, proposal: Proposal) -> list[tuple[Proposal, LiveLoop]]:
+    """The members of its set that went in and are not back, each with its loop, in the order in which they go back."""
+    steps = []
+    for member in reversed(_in(proposal)):
+        if (loop := live_loop(config, member.loop)) is None:
+            raise DecisionError(f"{config.path} does not collect {member.loop}. {way_back(member)}")
+        steps.append((member, loop))
+    return steps
+
+
+def _in(proposal: Proposal) -> list[Proposal]:
+    return [member for member in proposal.members if member.applied_id and member.state != "rolled_back"]
 
 
 def way_back(proposal: Proposal) -> str:
     return (
         f"Before proposal {proposal.id} the faceplate held {held(proposal.previous)}; to go back, key that in yourself."
+        + order_back(proposal)
     )
 
 
@@ -39,10 +56,16 @@ def request_rollback(session: Session, now: float, config: Config, account: str,
     proposal = check_rollback(session, config, account, loop)
     if proposal.id != number:
         raise DecisionError(f"Proposal {proposal.id} was applied meanwhile; run the command again.")
-    ask_for_old_gains(session, now, account, loop, proposal, f"{account} asked for it.", loop.writes(proposal))
-    if not loop.has_gain_tags:
-        mark_rolled_back(session, now, account, proposal)
-        start_tuning(session, now, account, loop, proposal.previous.controller, {})
+    if waiting := next_in(proposal):
+        move(session, now, account, waiting, "rejected", f"{account} asked for the old gains of its set.")
+    steps = to_undo(config, proposal)
+    write = all(its_loop.writes(member) for member, its_loop in steps)
+    for member, its_loop in steps:
+        ask_for_old_gains(session, now, account, its_loop, member, f"{account} asked for it.", write)
+    for member, its_loop in steps:
+        if not its_loop.has_gain_tags:
+            mark_rolled_back(session, now, account, member)
+            start_tuning(session, now, account, its_loop, member.previous.controller, {})
 
 
 def irreversible(session: Session, loop: LiveLoop, proposal: Proposal) -> str | None:

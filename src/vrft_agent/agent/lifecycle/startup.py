@@ -8,6 +8,7 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.alarms import end_alarms, raise_alarm
 from vrft_agent.agent.lifecycle.audit import CONFIGURATION, move
 from vrft_agent.agent.lifecycle.experiments.runs import take_over_tests
+from vrft_agent.agent.lifecycle.found_links import drop_links
 from vrft_agent.agent.lifecycle.redesign import queue_redesigns
 from vrft_agent.agent.lifecycle.renames import follow_renames
 from vrft_agent.agent.lifecycle.restores import note_restore
@@ -43,6 +44,7 @@ def follow_edits(session: Session, now: float, changes: Changes) -> None:
 def _square(session: Session, now: float, config: Config, loops: Mapping[str, LiveLoop]) -> None:
     """It does nothing to a loop that is as it was the last time."""
     follow_renames(session, now, loops)
+    drop_links(session, now, loops)
     for name, write in unfinished_writes(session).items():
         if name not in loops:
             abandon_write(session, now, write, f"{_REMOVED} A write was under way.")

@@ -10,6 +10,7 @@ from vrft_agent.agent.lifecycle.alarms import ABOUT_THE_GAINS, OF_THE_WATCH, end
 from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION, PLC, move, record
 from vrft_agent.agent.lifecycle.gain_comparison import accounted_for, keyed_as, keyed_from, unchanged
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED, has_lapsed, shows_a_schedule
+from vrft_agent.agent.lifecycle.sets import order_back
 from vrft_agent.agent.lifecycle.turns import follow_change
 from vrft_agent.agent.lifecycle.unwatched_gains import check_for_unwatched_gains, landed_late, unwatched
 from vrft_agent.agent.loops.bumps import how_by_hand
@@ -159,13 +160,18 @@ def mark_rolled_back(session: Session, now: float, actor: str, proposal: Proposa
     move(session, now, actor, proposal, "rolled_back", note.rstrip())
     end_alarms(session, now, proposal.loop, *ABOUT_THE_GAINS)
     proposal.recheck = (proposal.judgement or {}).get("decision") == "roll_back"
+    for member in proposal.members:  # once the watch is over, the agent writes nothing unasked
+        tuning = newest(session, Tuning, member.loop) if member.state == "confirmed" else None
+        if tuning and member.applied and unchanged(member.applied, tuning) and not member.rollback_reason:
+            cause = f"{proposal.loop} is back at its old gains, beside which this loop's new ones are not certified."
+            raise_alarm(session, now, member, "unwatched_gains", f"{cause} {unwatched(member)}")
 
 
 def call_for_old_gains(session: Session, now: float, loop: LiveLoop, proposal: Proposal) -> None:
     then = "" if loop.has_gain_tags else ", then run `vrft-agent rollback`"
     how = f" {how_by_hand(loop.config)}" if proposal.by_hand else ""
-    message = f"Key the old gains back in ({held(proposal.previous)}){then}.{how} {proposal.rollback_reason}"
-    raise_alarm(session, now, proposal, "rollback", message)
+    advice = f"Key the old gains back in ({held(proposal.previous)}){then}.{how}{order_back(proposal)}"
+    raise_alarm(session, now, proposal, "rollback", f"{advice} {proposal.rollback_reason}")
 
 
 def abandon_watch(session: Session, now: float, proposal: Proposal, reason: str) -> None:

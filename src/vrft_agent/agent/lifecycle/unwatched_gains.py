@@ -5,6 +5,7 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.lifecycle.alarms import find_alarm, raise_alarm
 from vrft_agent.agent.lifecycle.gain_comparison import accounted_for, keyed_from, same_value, tags_hold, unchanged
+from vrft_agent.agent.lifecycle.sets import order_back
 from vrft_agent.agent.loops.live import held
 from vrft_agent.agent.loops.wiring import stored_form
 from vrft_agent.connectors.opcua.events import same_gains
@@ -16,7 +17,7 @@ def unwatched(proposal: Proposal) -> str:
     wanted = f" They should go back. {proposal.rollback_reason}" if proposal.rollback_reason else ""
     return (
         f"Nothing watches the gains of proposal {proposal.id}.{wanted} Look at the loop; "
-        f"before the proposal the faceplate held {held(proposal.previous)}."
+        f"before the proposal the faceplate held {held(proposal.previous)}.{order_back(proposal)}"
     )
 
 
@@ -60,7 +61,8 @@ def landed_late(session: Session, previous: Tuning, tuning: Tuning) -> str | Non
         explains = from_the_write or (moved and accounted_for(moved, write.new))
         if explains and not same_gains(tuning.gains, write.proposal.previous.gains):
             old = held(write.proposal.previous)
-            return f"The PLC holds {held(tuning)}, from a write that had failed, so nothing watches them. Key in {old}."
+            advice = f"Key in {old}.{order_back(write.proposal)}"
+            return f"The PLC holds {held(tuning)}, from a write that had failed, so nothing watches them. {advice}"
     return None
 
 

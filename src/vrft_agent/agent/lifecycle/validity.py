@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sqlalchemy import bindparam, exists, select
+from sqlalchemy import bindparam, exists, func, select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.encoding.codec import settings_from_json
@@ -11,7 +11,7 @@ from vrft_agent.agent.lifecycle.audit import AGENT, move
 from vrft_agent.agent.lifecycle.gain_comparison import keyed_from
 from vrft_agent.agent.lifecycle.unwatched_gains import unwatched
 from vrft_agent.agent.loops.live import LiveLoop, as_stored, held
-from vrft_agent.storage.models import OPEN_STATES, Design, Proposal, ProposalState, Tuning, Write
+from vrft_agent.storage.models import OPEN_STATES, Design, DesignInput, Proposal, ProposalState, Tuning, Write
 from vrft_agent.storage.queries import last_partner_change, newest
 
 _OVERDUE = select(Proposal).where(
@@ -23,8 +23,19 @@ _OVERDUE = select(Proposal).where(
 
 def outdated(session: Session, loop: LiveLoop | None, design: Design) -> str | None:
     """Why a design no longer speaks for the loop, if it does not."""
-    if loop and loop.partners and last_partner_change(session, design.loop, since=design.batch_id):
+    first = session.scalar(select(func.min(DesignInput.batch_id)).where(DesignInput.design_id == design.id))
+    if loop and last_partner_change(session, design.loop, since=first or design.batch_id):
         return "The gains of a loop that interacts with this one have changed since the design."
+    return _overtaken(session, loop, design)
+
+
+def outdated_proposal(session: Session, loop: LiveLoop | None, proposal: Proposal) -> str | None:
+    """An approved set expects its own members' changes. Any other partner's supersedes it at once."""
+    expects_changes = proposal.set_id and proposal.state == "approved"
+    return (_overtaken if expects_changes else outdated)(session, loop, proposal.design)
+
+
+def _overtaken(session: Session, loop: LiveLoop | None, design: Design) -> str | None:
     changed = newest(session, Tuning, design.loop, Tuning.id > design.batch.tuning_id)
     return reconfigured(loop, design) or ("The gains have changed since the design." if changed else None)
 

@@ -1,5 +1,6 @@
 """What follows from the watch's word: on new gains, on the bump from a write, and on the plant after a rollback."""
 
+from collections.abc import Mapping
 from dataclasses import asdict
 
 from sqlalchemy.orm import Session
@@ -7,6 +8,7 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.lifecycle.alarms import OF_THE_WATCH, end_alarms, raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, move, record
 from vrft_agent.agent.lifecycle.rollbacks import ask_for_old_gains, irreversible
+from vrft_agent.agent.lifecycle.sets import is_whole
 from vrft_agent.agent.lifecycle.tunings import abandon_watch
 from vrft_agent.agent.lifecycle.unwatched_gains import unwatched
 from vrft_agent.agent.loops.live import LiveLoop
@@ -16,14 +18,21 @@ from vrft_agent.tuning.watch.judgement import Bump, Judgement
 
 
 def note_judgement(
-    session: Session, now: float, loop: LiveLoop, number: int, judgement: Judgement, swinging: str | None = None
+    session: Session,
+    now: float,
+    loop: LiveLoop,
+    number: int,
+    judgement: Judgement,
+    swinging: str | None = None,
+    others: Mapping[int, Judgement] | None = None,
 ) -> None:
     """Act on the watch's word on proposal `number`, unless something has overtaken it.
 
     `swinging` names the loops of its cascade or group that have gone on with an oscillation from before the change.
+    A confirmation covers its set, and `others` has the word on each of the other members.
     """
     proposal = newest(session, Proposal, loop.name, Proposal.id == number, UNDER_WATCH)
-    if proposal is None:
+    if proposal is None or not is_whole(proposal):
         return
     if reason := irreversible(session, loop, proposal):
         abandon_watch(session, now, proposal, reason)
@@ -36,7 +45,11 @@ def note_judgement(
         write = proposal.write_back and loop.config.write_back
         ask_for_old_gains(session, now, AGENT, loop, proposal, judgement.message, write)
     elif judgement.decision == "confirm":
-        move(session, now, AGENT, proposal, "confirmed", judgement.message)
+        for member in proposal.members:
+            word = judgement if member is proposal else (others or {})[member.id]
+            member.judgement = asdict(word)
+            end_alarms(session, now, member.loop, *OF_THE_WATCH)
+            move(session, now, AGENT, member, "confirmed", word.message)
         if swinging:
             message = (
                 f"The oscillation of {swinging} goes on under proposal {number}, and could hide harm from its gains. "

@@ -66,8 +66,9 @@ class LiveLoop:
         return self.config.batch_samples
 
     def writes(self, proposal: Proposal) -> bool:
-        """Whether this proposal's gains go in and back by the agent's hand."""
-        return self.config.write_back and not proposal.by_hand
+        """Whether this proposal's gains go in and back by the agent's hand. A set that is keyed in is wholly so."""
+        keyed_set = proposal.set_id is not None and proposal.approved_at is not None and not proposal.write_back
+        return self.config.write_back and not (proposal.by_hand or keyed_set)
 
     def edits_since(self, tuning: Tuning) -> Edits:
         return edits(tuning.wiring, self.wiring)

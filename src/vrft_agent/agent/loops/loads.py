@@ -13,7 +13,7 @@ from sqlalchemy import func, select
 from sqlalchemy.orm import Session, aliased
 
 from vrft_agent.agent.config import Config
-from vrft_agent.agent.loops.neighbours import Candidate, candidate_named, candidates
+from vrft_agent.agent.loops.neighbours import Candidate, Neighbours, candidate_named, candidates
 from vrft_agent.agent.loops.resampling import PackedBatch, StoredLoads
 from vrft_agent.storage.bulk import fetch
 from vrft_agent.storage.models import Batch, Tuning
@@ -21,13 +21,15 @@ from vrft_agent.storage.queries import present_name
 from vrft_agent.storage.samples import layout_of, read_packed
 from vrft_agent.tuning.terms.data import Array
 
-# Bounds on what `loads = "auto"` reads for one design: signals and loops, and their rows together (about 25 MB packed).
+# Bounds on what a design reads unasked: signals and loops, and their rows together (about 25 MB packed).
 MAX_SOURCES = 64
 MAX_ROWS = 5_000_000
 # Seconds by which a batch's own times may be off the host's clock. The inbox resets them well before that.
 MAX_DRIFT = 300.0
 # The share by which a PLC's scan may differ from its sample time. Beyond it, the host's clock was set during the batch.
 MAX_STRETCH = 0.2
+
+_NOBODY = Neighbours()
 
 
 class _Head(NamedTuple):
@@ -63,9 +65,14 @@ class _Head(NamedTuple):
 
 
 def read_loads(
-    session: Session, config: Config, loop: str, times: Array, names: Collection[str] | None = None
+    session: Session,
+    config: Config,
+    loop: str,
+    times: Array,
+    names: Collection[str] | None = None,
+    neighbours: Neighbours = _NOBODY,
 ) -> StoredLoads:
-    """The loop's candidates, or the loads with these `names`, for its rows at `times`.
+    """The loop's candidates, or the loads with these `names`, and its `neighbours`, for its rows at `times`.
 
     A row's time is its batch's `started_at` and a sample time for each row before it, or NaN for a row that only
     separates two stretches. The rows may have been thinned out.
@@ -74,18 +81,21 @@ def read_loads(
         wanted = candidates(config, loop) if loop in config.loops else []
     else:
         wanted = [_under_present_name(session, config, name) for name in names]
-    if not wanted:
+    if not (wanted or neighbours.known or neighbours.near):
         return StoredLoads(times)
     sift, sources = names is None and config.loops[loop].loads == "auto", _sources(wanted)
-    times, heads = _heads_beside(session, loop, times, sources[:MAX_SOURCES] if sift else sources)
-    if sift:
-        heads = _affordable(heads, len(times))
+    listed = [] if sift else sources
+    unlisted = [each for each in dict.fromkeys((*neighbours.known, *sources, *neighbours.near)) if each not in listed]
+    times, heads = _heads_beside(session, loop, times, [*listed, *unlisted[:MAX_SOURCES]])
+    heads = {source: heads.pop(source) for source in listed if source in heads} | _affordable(heads, len(times))
     rows = read_packed(session, [head.id for its_heads in heads.values() for head in its_heads])
     batches = {
         source: [PackedBatch(h.start, h.period, h.samples, layout_of(h).size, *rows[h.id]) for h in its_heads]
         for source, its_heads in heads.items()
     }
-    return StoredLoads(times, [each for each in wanted if each.source in heads or not sift], batches, sift)
+    loads = [each for each in wanted if each.source in heads or not sift]
+    loops = [name for name in (*neighbours.known, *neighbours.near) if name in heads]
+    return StoredLoads(times, loads, batches, sift, loops)
 
 
 def batches_behind(session: Session, config: Config, loop: str, times: Array, names: Collection[str]) -> list[int]:

@@ -1,5 +1,6 @@
-"""Which signals and other loops may be loads on a loop, by the configuration alone."""
+"""Which signals and other loops may be loads on a loop, or its partners, by the configuration alone."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from vrft_agent.agent.config import Config, LoopConfig, SignalConfig
@@ -40,6 +41,20 @@ def candidates(config: Config, name: str) -> list[Candidate]:
             taken.add(place)
             chosen.append(each)
     return chosen
+
+
+class Neighbours(NamedTuple):
+    """The loops that are `known` to be partners, and the others `near` it, with the likeliest first."""
+
+    known: Sequence[str] = ()
+    near: Sequence[str] = ()
+
+
+def neighbours(config: Config, name: str, partners: Sequence[str]) -> Neighbours:
+    """A second entry for the loop's own measurement is no other loop."""
+    own = _place(config.loops[name], "y")
+    near = [other for other in _loops_near(config, name) if _place(config.loops[other], "y") != own]
+    return Neighbours(list(dict.fromkeys(partners)), [other for other in near if other not in partners])
 
 
 def serves(signal: SignalConfig, loop: LoopConfig) -> bool:

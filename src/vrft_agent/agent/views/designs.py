@@ -11,6 +11,7 @@ from sqlalchemy.orm import Session
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import verdict_from_json
 from vrft_agent.agent.lifecycle.validity import state_at
+from vrft_agent.agent.loops.live import describe
 from vrft_agent.agent.loops.used_loads import loads_on, used_by
 from vrft_agent.agent.reports.subject import Event, Subject, standard_faceplate
 from vrft_agent.agent.views.listings import local_time
@@ -53,7 +54,7 @@ def proposal_of(session: Session, design: Design) -> Proposal | None:
 def subject_of(session: Session, now: float, config: Config, design: Design) -> Subject:
     proposal, loop = proposal_of(session, design), config.loops.get(design.loop)
     verdict = verdict_from_json(design.verdict)
-    facts = (_proposal_facts(session, now, proposal) if proposal else []) + _design_facts(design)
+    facts = (_proposal_facts(session, now, config, proposal) if proposal else []) + _design_facts(design)
     if loop and (slip := loop.form.unit_slip(verdict.running, verdict.suggested)):
         facts.append(("Notes", slip))
     entries = select(AuditEntry).where(entries_of(session, design.loop)).order_by(AuditEntry.id.desc())
@@ -83,9 +84,13 @@ def _has_samples(design: Design) -> bool:
     return all(batch.samples for batch in design.inputs)
 
 
-def _proposal_facts(session: Session, now: float, proposal: Proposal) -> list[tuple[str, str]]:
+def _proposal_facts(session: Session, now: float, config: Config, proposal: Proposal) -> list[tuple[str, str]]:
     state = state_at(session, now, proposal)
     facts = [("Proposal", str(proposal.id)), ("State", state.replace("_", " "))]
+    for place, member in enumerate(proposal.members if proposal.set_id else (), 1):
+        loop = config.loops.get(member.loop)
+        old, new = (describe(loop, gains) for gains in (member.previous.controller, member.controller))
+        facts.append((f"Together, step {place}", f"{member.loop} (proposal {member.id}), from {old} to {new}"))
     if proposal.design.asked_by:
         facts.append(("Asked for by", proposal.design.asked_by))
     if state in OPEN_STATES:

@@ -109,6 +109,7 @@ def proposal_json(config: Config, proposal: Proposal, state: ProposalState) -> J
         "approved_by": proposal.approved_by,
         "approved_at": timestamp(proposal.approved_at) if proposal.approved_at else None,
         "watch": proposal.judgement,
+        "together": [member.loop for member in proposal.members if member is not proposal],
     }
 
 

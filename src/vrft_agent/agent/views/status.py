@@ -7,8 +7,10 @@ from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
+from vrft_agent.agent.lifecycle.partners import partners_of_each
 from vrft_agent.agent.lifecycle.reloads import config_notice
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
+from vrft_agent.agent.lifecycle.sets import is_whole, order_back, way_in
 from vrft_agent.agent.loops.bumps import how_by_hand
 from vrft_agent.agent.loops.live import LiveLoop, describe, held, live_loop
 from vrft_agent.agent.views.experiments import status_of_test
@@ -54,12 +56,17 @@ def site_status(session: Session, now: float, config: Config, only: Collection[s
     latest = min(now, session.scalar(select(func.max(Summary.until))) or now)
     gone = Placing(None, None, "no longer collected", "")
     rows = [_loop_row(name, None, standing[name], alarms[name], _REMOVED, _ANSWER, gone) for name in removed]
+    partners = partners_of_each(session, loops.values())
     for name, loop in loops.items():
         problem = plcs[loop.plc] or problems.get(name)
         waiting = _waiting_for(loop, standing[name], plcs[loop.plc], problems.get(name), delays.get(name))
         placing = place(loop, standing[name], problem if live else None, latest)
         row = _loop_row(name, loop, standing[name], alarms.get(name, []), problem, waiting, placing)
         row |= _call(loop, standing[name], row, held_up=bool(problem or delays.get(name)))
+        row["partners"] = [
+            {"name": other, "relation": relation, "found": other not in dict(loop.declared)}
+            for other, relation in partners[name].items()
+        ]
         rows.append(row | status_of_test(now, standing[name].test, row))
     return {
         "daemon": {
@@ -140,6 +147,7 @@ def _loop_row(
         "progress": standing.progress,
         "proposal": proposal and {"id": proposal.id, "state": standing.state, "note": proposal.note},
         "test": None,
+        "partners": [],
         "waiting_for": waiting_for,
         "description": loop.config.description if loop else None,
         "area": loop.config.area if loop else None,
@@ -177,6 +185,8 @@ def _waiting_for(
         data = f"Data from {loop.plc}" if plc_problem else "Good data"
         paused = f"; the watch on proposal {proposal.id} is paused" if proposal and watched else ""
         return f"{data}{paused}." if plc_problem else f"{data}{paused}: {problem}"
+    if proposal and watched and not is_whole(proposal):
+        return f"The rest of the set of proposal {proposal.id}. {way_in(proposal)}".rstrip()
     if proposal and watched:
         watch = proposal.judgement or {"progress": 0.0, "message": ""}
         return f"The watch on proposal {proposal.id} to end ({watch['progress']:.0%} done). {watch['message']}".rstrip()
@@ -192,13 +202,17 @@ def _during_write(write: Write, delay: str | None) -> str:
     if not delay:
         return waiting
     risk = "" if write.step == "requested" else ", and the PLC may hold half a set"
-    old = held(write.proposal.previous)
-    return f"{waiting} It is held up{risk}: check the faceplate. The old gains are {old}. {delay}"
+    old = f"The old gains are {held(write.proposal.previous)}.{order_back(write.proposal)}"
+    return f"{waiting} It is held up{risk}: check the faceplate. {old} {delay}"
 
 
 def _after_approval(loop: LiveLoop, proposal: Proposal, delay: str | None) -> str:
     if proposal.write_back:
-        return f"The daemon to write proposal {proposal.id}. {delay or ''}".rstrip()
+        what = f"proposal {proposal.id} and its set" if proposal.set_id else f"proposal {proposal.id}"
+        return f"The daemon to write {what}. {delay or ''}".rstrip()
     then = "" if loop.has_gain_tags else f", then `vrft-agent applied {proposal.id}`"
     how = f" The change would bump the output. {how_by_hand(loop.config)}" if proposal.by_hand else ""
-    return f"You to key in {describe(loop.config, proposal.controller)}{then}.{how}"
+    gains = (
+        f"the set in its order: {way_in(proposal)}" if proposal.set_id else describe(loop.config, proposal.controller)
+    )
+    return f"You to key in {gains}{then}.{how}"
