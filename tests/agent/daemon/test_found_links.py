@@ -36,7 +36,8 @@ def test_an_undeclared_cascade_is_found_and_gets_a_joint_proposal(stepped, start
     for loop in LEANING:
         stepped.add(loop.at(1.0), area="heater", loads=[], batch_samples=2000)
     start()
-    stepped.wait(2100, stride=50)
+    stepped.wait(5)
+    stepped.wait(2080, stride=20)
     assert (partners(stepped, "TIC"), partners(stepped, "FIC")) == ({"FIC": "inner"}, {"TIC": "outer"})
     assert "FIC, its inner loop (found in the data)" in stepped.ok("status", "--loop", "TIC")
     assert "link_found" in stepped.actions("TIC")

@@ -1,6 +1,8 @@
 """Proposals that go together end as the whole old set or the whole new one, or with an alarm that says what to do."""
 
 import shutil
+import sqlite3
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
@@ -22,9 +24,9 @@ BACK_ORDER = "FIC (kp 0.2, ti 20 s), then TIC (kp 4, ti 30 s)"
 @pytest.fixture
 def site(stepped):
     """With the set pending as proposals 1 and 2."""
-    stepped.clock.stride = 1.0
-    stepped.add(LOOPS["FIC"], write_back=True, watch_time=10)
-    stepped.add(LOOPS["TIC"], inner="FIC", write_back=True, watch_time=25)
+    stepped.clock.stride = 2.0
+    stepped.add(LOOPS["FIC"], write_back=True, watch_time=10, history=0)
+    stepped.add(LOOPS["TIC"], inner="FIC", write_back=True, watch_time=25, history=0)
     return stepped
 
 
@@ -47,14 +49,19 @@ def alarms(site):
     return {loop["name"]: loop["alarm"] for loop in site.json("status")["loops"] if loop["alarm"]}
 
 
-def reach(site, *states):
-    site.wait_for(lambda: site.states() == list(states), f"the states {states}")
+def states(site):
+    with closing(sqlite3.connect(site.config.storage.path)) as file:
+        return [state for (state,) in file.execute("SELECT state FROM proposals ORDER BY id")]
+
+
+def reach(site, *wanted):
+    site.wait_for(lambda: states(site) == list(wanted), f"the states {wanted}")
 
 
 def key_in(site, name, values):
     for key, value in values.items():
         site.plc.set(name, key.title(), value)
-    site.wait(3)
+    site.wait(6)
 
 
 def approve(site, start):
@@ -80,7 +87,7 @@ def test_one_approval_writes_in_order_one_watch_confirms_and_one_rollback_undoes
     reach(site, "rolled_back", "rolled_back")
     assert (held(site), written(site)[2:], alarms(site)) == (OLD_SET, ["FIC", "TIC"], {})
     offer_set(site, SET)
-    assert len(site.states()) == 2, "it does not come straight back"
+    assert len(states(site)) == 2, "it does not come straight back"
 
 
 ENDINGS = {
@@ -95,7 +102,7 @@ def test_the_end_of_one_member_is_the_end_of_all(site, state):
     offer(site)
     site.ok("approve", 1, "--yes")
     ENDINGS[state](site)
-    assert site.states() == [state, state]
+    assert states(site) == [state, state]
 
 
 def test_an_edit_of_one_member_bars_the_approval_of_the_other(site):
@@ -103,18 +110,18 @@ def test_an_edit_of_one_member_bars_the_approval_of_the_other(site):
     site.edit("FIC", bounds={"kp": [0.1, 0.5]})
     assert site.run("approve", 1, "--yes").code == 1
     site.restart()
-    assert site.states() == ["superseded", "superseded"]
+    assert states(site) == ["superseded", "superseded"]
 
 
 def test_a_newer_set_replaces_a_pending_one_only_if_materially_different_and_not_after_a_no(site):
     offer(site)
     offer_set(site, SET | {"FIC": proposing(kp=0.95, ti=1.2)})
-    assert site.states() == ["pending", "pending"]
+    assert states(site) == ["pending", "pending"]
     offer_set(site, other := SET | {"FIC": proposing(kp=0.5, ti=1.2)})
-    assert site.states() == ["superseded", "superseded", "pending", "pending"]
+    assert states(site) == ["superseded", "superseded", "pending", "pending"]
     site.ok("reject", 3, "--reason", "Not now")
     offer_set(site, other)
-    assert site.states()[2:] == ["rejected", "rejected"]
+    assert states(site)[2:] == ["rejected", "rejected"]
 
 
 def test_nothing_is_sent_until_every_member_is_ready(site, start):
@@ -124,7 +131,7 @@ def test_nothing_is_sent_until_every_member_is_ready(site, start):
     assert "FIC: The write waits for the loop to be in automatic" in site.status("TIC")["waiting_for"]
     site.plc.set("FIC", "Kp", 0.25)
     site.wait(4)
-    assert written(site) == [] and set(site.states()) <= {"superseded", "failed"}
+    assert written(site) == [] and set(states(site)) <= {"superseded", "failed"}
 
 
 def between_the_writes(site, action):
@@ -143,14 +150,12 @@ MISHAPS = {
 def test_the_first_write_is_taken_back_if_the_second_does_not_go_in(site, start, mishap):
     between_the_writes(site, lambda: MISHAPS[mishap](site.plc))
     approve(site, start)
-    site.wait_for(lambda: written(site))
-    site.wait(40 if mishap == "not soon" else 12, stride=2)
-    assert site.states()[0] == "rolled_back"
+    site.wait_for(lambda: states(site)[0] == "rolled_back")
     assert held(site) == OLD_SET | ({"FIC": OLD_SET["FIC"] | {"ti": 25.0}} if mishap == "overtaken" else {})
     assert "It goes with proposal 2 on FIC" in site.proposal(1)["note"] and alarms(site) == {}
     site.wait(3)
     offer_set(site, SET)
-    assert site.states()[2:] == ["pending", "pending"], "gains that were never on trial may be proposed again"
+    assert states(site)[2:] == ["pending", "pending"], "gains that were never on trial may be proposed again"
 
 
 def test_harm_to_either_loop_takes_both_back_in_reverse(site, start):
@@ -163,13 +168,13 @@ def test_harm_to_either_loop_takes_both_back_in_reverse(site, start):
 
 
 def test_the_first_loop_keeps_its_new_gains_while_the_second_cannot_go_back(site, start):
-    site.edit(approval={"write_within": 20})
+    site.edit(approval={"write_within": 60})
     approve(site, start)
     reach(site, "applied", "applied")
     for tag in ("Kp", "Ti"):
         site.plc.fault("FIC", tag, refuse=True)
     site.ok("rollback", "TIC", "--yes")
-    site.wait(30)
+    site.wait(80, stride=5)
     assert held(site) == NEW_SET
     assert [BACK_ORDER in alarm for alarm in alarms(site).values()] == [True, True]
 
@@ -179,14 +184,14 @@ def test_a_person_who_puts_one_member_back_under_watch_takes_the_set_back(site, 
     reach(site, "applied", "applied")
     key_in(site, "TIC", OLD_SET["TIC"])
     site.wait(5)
-    assert held(site) == OLD_SET and site.states() == ["rolled_back", "rolled_back"]
+    assert held(site) == OLD_SET and states(site) == ["rolled_back", "rolled_back"]
 
 
 def test_a_persons_own_gains_on_one_member_end_the_watch_with_an_alarm(site, start):
     approve(site, start)
     reach(site, "applied", "applied")
     key_in(site, "TIC", {"kp": 0.7, "ti": 8.0})
-    assert site.states() == ["superseded", "superseded"] and BACK_ORDER in alarms(site)["FIC"]
+    assert states(site) == ["superseded", "superseded"] and BACK_ORDER in alarms(site)["FIC"]
     assert held(site)["FIC"] == NEW_SET["FIC"]
 
 
@@ -214,7 +219,7 @@ def test_a_kill_between_the_writes_ends_with_a_whole_set(site, start, down, endi
     kill_between_the_writes(site)
     site.wait(down)
     start()
-    site.wait(12)
+    site.wait(20)
     assert (held(site), alarms(site)) == (ending, {})
 
 
@@ -223,8 +228,8 @@ def test_the_first_loop_is_not_taken_back_if_the_second_was_keyed_in_while_the_d
     key_in(site, "FIC", NEW_SET["FIC"])
     site.wait(60)
     start()
-    site.wait(12)
-    assert held(site) == NEW_SET and (site.states() == ["applied", "applied"] or BACK_ORDER in alarms(site)["TIC"])
+    site.wait(20)
+    assert held(site) == NEW_SET and (states(site) == ["applied", "applied"] or BACK_ORDER in alarms(site)["TIC"])
 
 
 def test_a_database_restored_with_half_a_set_writes_nothing_and_calls_a_person(site, start):
@@ -265,7 +270,7 @@ def test_a_set_with_a_member_that_may_not_be_written_is_keyed_in_whole_and_half_
     assert f"Key in {IN_ORDER}" in site.ok("approve", 1, "--yes")
     site.wait(3)
     key_in(site, "TIC", NEW_SET["TIC"])
-    assert site.states() == ["applied", "approved"] and site.run("reject", 2, "--reason", "No").code == 1
+    assert states(site) == ["applied", "approved"] and site.run("reject", 2, "--reason", "No").code == 1
     site.clock.set_by += 601
     site.wait(3)
     assert "Key in FIC (kp 0.9" in alarms(site)["TIC"] and site.proposal(1)["watch"] is None
@@ -278,7 +283,7 @@ def test_other_gains_keyed_into_the_first_loop_withdraw_the_second(site, start):
     site.edit("FIC", write_back=False)
     approve(site, start)
     key_in(site, "TIC", {"kp": 3.0, "ti": 20.0})
-    assert site.states() == ["applied", "superseded"] and "Key the old gains back in" in alarms(site)["TIC"]
+    assert states(site) == ["applied", "superseded"] and "Key the old gains back in" in alarms(site)["TIC"]
 
 
 def test_a_large_bump_in_the_second_loop_leaves_the_whole_set_to_a_person(site, start):
@@ -299,6 +304,6 @@ def test_a_set_without_gain_tags_is_reported_loop_by_loop_and_rolled_back_at_onc
     assert "`vrft-agent applied 1` and `vrft-agent applied 2`" in site.ok("approve", 1, "--yes")
     for number in (1, 2):
         site.ok("applied", number, "--yes")
-    assert site.states() == ["applied", "applied"]
+    assert states(site) == ["applied", "applied"]
     site.ok("rollback", "FIC", "--yes")
-    assert site.states() == ["rolled_back", "rolled_back"]
+    assert states(site) == ["rolled_back", "rolled_back"]

@@ -16,7 +16,8 @@ FOR_A_PERSON = ("setpoint", "swing", "bump", "retyped")
 @dataclass
 class Approval:
     """Of a proposal, with its `old` and `new` gains, or of a test. `scans` is the PLC's count when it was given, and
-    from `begun` on when the agent first wrote. `forfeited` are the gains that a person set while the agent wrote."""
+    from `begun` on when the agent first wrote. `forfeited` are the gains that a person set while the agent wrote.
+    The approvals of the rest of its set come `before` and `after` it, by loop."""
 
     account: str
     time: float
@@ -28,6 +29,8 @@ class Approval:
     forfeited: set = field(default_factory=set)
     partner_scans: dict = field(default_factory=dict)
     shown: set = field(default_factory=set)
+    before: dict = field(default_factory=dict)
+    after: dict = field(default_factory=dict)
 
 
 class Referee:
@@ -41,12 +44,20 @@ class Referee:
         self.setpoints = {name: {self._plc.get(name, "SP")} for name in site.config.loops}
         self._first = [gains(self._plc, name) for name in site.config.loops]
         self._events, self._alarmed, self._answered, self._scheduled = {}, set(), set(), set()
+        self._last_set = {}
         self._excused, self.been_in_manual = False, set()
         self._plc.on_write = self._on_write
 
     def note_approval(self, book, number, loop, account, old, new=None):
         book[number] = Approval(account, self._site.clock.now(), self._plc.scans(loop), old, new and float32(new))
         book[number].partner_scans = {name: self._plc.scans(name) for name in self.keyed}
+
+    def note_set(self, numbers):
+        """`numbers` are the approved proposals, by loop and in their order."""
+        members = [(loop, self.proposals[number]) for loop, number in numbers.items()]
+        for place, (_, approval) in enumerate(members):
+            approval.before, approval.after = dict(members[:place]), dict(members[place + 1 :])
+        self._last_set = dict(members) if len(members) > 1 else self._last_set
 
     def note_clock(self, by):
         """A test that has started goes on by the time that passes, whatever the clock is set to."""
@@ -113,6 +124,18 @@ class Referee:
             led = any(program.settings.inner == name for program in self._plc.programs.values())
             back = self._plc.get(name, "Bias") == 0 if led else self._plc.get(name, "SP") in self.setpoints[name]
             assert back or called, "never a setpoint silently left offset"
+        self._check_set()
+
+    def _check_set(self):
+        """A person who puts gains of their own into a loop, or approves others, has taken the set in hand."""
+        held = {name: gains(self._plc, name) for name in self._last_set}
+        sides = [{name: getattr(each, side) for name, each in self._last_set.items()} for side in ("old", "new")]
+        if not held or any(held[name] not in (sides[0][name], sides[1][name]) for name in held):
+            return
+        approvals = list(self.proposals.values())
+        overtaken = not approvals or all(approvals[-1] is not each for each in self._last_set.values())
+        assert held in sides or overtaken or held.keys() & (self._alarmed | self._answered), "a whole set or an alarm"
+        self.seen["whole set"] += held == sides[1]
 
     def _on_write(self, tag, value):
         """The connector would take an exception for a broken link."""
@@ -135,8 +158,16 @@ class Referee:
         approval, held = self.proposals.get(intent.proposal_id), gains(self._plc, loop)
         assert approval, "a person approved this very proposal"
         if intent.purpose == "rollback":
-            judged_bad = (intent.proposal.judgement or {}).get("decision") == "roll_back"
-            assert approval.rollback_asked or judged_bad, "a person or the watch asked for the old gains"
+            members = intent.proposal.members
+            judged_bad = any((member.judgement or {}).get("decision") == "roll_back" for member in members)
+            broken = any(member.state in ("failed", "superseded", "expired", "rolled_back") for member in members)
+            assert approval.rollback_asked or judged_bad or (broken and len(members) > 1), (
+                "a person or the watch asked for the old gains, or their set cannot be whole"
+            )
+            for other, later in approval.after.items():
+                still_in = gains(self._plc, other) == later.new != later.old
+                assert not still_in or self.keyed[other], "a set goes back in reverse"
+                self.seen["set back"] += 1
         elif not approval.begun and value in (*approval.new.values(), True):
             self._check_start(loop, approval)
         own = {*approval.old.values(), *approval.new.values()}
@@ -172,7 +203,10 @@ class Referee:
             "it binds to its C0"
         )
         assert self._plc.scans(loop) > approval.scans, "the program has shown that it runs"
-        for partner in self._site.config.partners(loop):
+        for side, others in (("new", approval.before), ("old", approval.after)):
+            for other, its in others.items():
+                assert gains(self._plc, other) == getattr(its, side) or self.keyed[other], "a set goes in in order"
+        for partner in set(self._site.config.partners(loop)) - approval.before.keys() - approval.after.keys():
             with self._site.reading() as session:
                 busy = {*unfinished_writes(session), *(test.loop for test in displaced_tests(session))}
                 busy |= {proposal.loop for proposal in proposals_in(session, "applied")}

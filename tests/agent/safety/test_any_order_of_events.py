@@ -14,6 +14,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, ru
 from tests.agent.safety.referee import Referee
 from tests.support.bench import gains
 from tests.support.experiments import HOME, STEP, add_tested, planning, quiet
+from tests.support.sets import store_set
 from tests.support.site import OLD, answering, float32, new_database, proposing
 from tests.support.stepped.clock import SteppedClock
 from tests.support.stepped.site import SteppedSite
@@ -22,11 +23,13 @@ from vrft_agent.agent.lifecycle import acknowledgements, decisions, rollbacks
 from vrft_agent.agent.lifecycle.decisions import DecisionError
 from vrft_agent.agent.lifecycle.experiments import decisions as test_decisions
 from vrft_agent.agent.lifecycle.experiments.states import displaced_tests
+from vrft_agent.agent.lifecycle.half_sets import KEYING_SECONDS
 from vrft_agent.agent.lifecycle.reloads import waiting_reload
+from vrft_agent.agent.lifecycle.sets import is_whole
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.database import Database
 from vrft_agent.storage.models import Batch, Experiment, Proposal, Tuning
-from vrft_agent.storage.queries import newest, unfinished_writes
+from vrft_agent.storage.queries import UNDER_WATCH, newest, unfinished_writes
 
 TICK, WATCH_TIME, WRITE_WITHIN = 1.0, 12.0, 600.0
 # A slow plant, on which all of these gains are stable.
@@ -75,6 +78,8 @@ MISHAPS = {
     "a leap of the clock": lambda plant, _: plant.set_the_clock(-2 * WRITE_WITHIN),
     "a stopped CPU": lambda plant, loop: plant.upset(loop, "halt", 0),
     "a stopped partner": lambda plant, loop: plant.upset(min(set(LOOPS) - {loop}), "halt", 12),
+    "the other loop refuses": lambda plant, loop: plant.spoil_a_tag(min(set(LOOPS) - {loop}), 1, FAULTS[0], 0),
+    "a kill": lambda plant, _: plant.end_the_daemon(clean=False, restart=True, then=4),
     "a swing": lambda plant, loop: plant.upset(loop, "swing", 8),
     "none": lambda *_: None,
 }
@@ -89,11 +94,14 @@ FIRST_SEQUENCES = {
     (None, "DIRECT", "quick", "another approver", 0): "old",
     (None, "DIRECT", "quick", "a leap of the clock", 0): "old",
     (None, "DIRECT", "quick", "one gain refused", 0): "old",
+    ("cascade", "DIRECT", "set", "none", 0): "new",
+    ("group", "DIRECT", "set", "the other loop refuses", 0): "old",
 }
 
 mishaps = st.sampled_from(list(MISHAPS))
-works = st.sampled_from(["quick", "rollback", "test"])
-delays = st.sampled_from([0, 0, 4, 6])
+works = st.sampled_from(["quick", "rollback", "test", "set", "set rollback"])
+changes = st.sampled_from(["quick", "set"])
+delays = st.sampled_from([0, 0, 4, 6, 10])
 loops = st.sampled_from(sorted(LOOPS))
 accounts = st.sampled_from(["ada", "ada", "ada", "grace"])
 moments = st.sampled_from([0, 2, 4, 8])  # seconds that pass after an event
@@ -143,8 +151,8 @@ class Plant(RuleBasedStateMachine):
     @rule(loop=loops, work=works, mishap=mishaps, delay=delays)
     def meet_with_a_mishap(self, loop, work, mishap, delay):
         """Events in a purely random order would seldom strike while something is being written."""
-        if work == "rollback":
-            self.apply_and_roll_back(loop, "ada", 0)
+        if work.endswith("rollback"):
+            self.apply_and_roll_back(loop, "set" if work.startswith("set") else "quick", "ada", 0)
         else:
             self.offer_and_approve(loop, work, "ada", 0)
         self.site.wait(delay + 20 * (work == "test"), stride=10 if work == "test" else None)
@@ -153,11 +161,14 @@ class Plant(RuleBasedStateMachine):
 
     # The design
 
-    @rule(loop=loops, answer=st.sampled_from(sorted(ANSWERS)))
+    @rule(loop=loops, answer=st.sampled_from([*sorted(ANSWERS), "set"]))
     def offer(self, loop, answer):
+        """A set begins with this loop."""
         now, config = self.site.clock.now(), self.referee.configs[-1]
         with self.site.writing() as session:
-            if batch := newest(session, Batch, loop, Batch.closed_at.is_(None)):
+            if answer == "set":
+                store_set(session, now, config, dict.fromkeys((loop, *LOOPS), ANSWERS["quick"]))
+            elif batch := newest(session, Batch, loop, Batch.closed_at.is_(None)):
                 batch.closed_at, batch.close_reason = now, "full"
                 job = prepare_job(session, config, batch)
                 if job.settings:
@@ -165,7 +176,7 @@ class Plant(RuleBasedStateMachine):
 
     # People at the command line, whose file may not be the one that the daemon runs
 
-    @rule(loop=loops, answer=st.sampled_from(["quick", "slow", "test"]), account=accounts, then=moments)
+    @rule(loop=loops, answer=st.sampled_from(["quick", "slow", "test", "set"]), account=accounts, then=moments)
     def offer_and_approve(self, loop, answer, account, then):
         self.offer(loop, answer)
         self.approve(loop, answer == "test", account, then)
@@ -178,10 +189,11 @@ class Plant(RuleBasedStateMachine):
                 self.referee.note_approval(self.referee.tests, plan.id, loop, account, gains(self.plc, loop))
             elif not test and (proposal := newest(session, Proposal, loop)):
                 decisions.approve(session, now, config, account, proposal)
-                old, new = proposal.previous.gains, live_loop(config, loop).faceplate_values(proposal.controller)
-                self.referee.note_approval(
-                    self.referee.proposals, proposal.id, loop, account, old, {key: new[key] for key in OLD}
-                )
+                for member in proposal.members:
+                    values = live_loop(config, member.loop).faceplate_values(member.controller)
+                    old, new = member.previous.gains, {key: values[key] for key in OLD}
+                    self.referee.note_approval(self.referee.proposals, member.id, member.loop, account, old, new)
+                self.referee.note_set({member.loop: member.id for member in proposal.members})
         if test and then:
             self.site.wait(20, stride=10)  # for enough rows to call the loop calm
         self.site.wait(then)
@@ -191,14 +203,15 @@ class Plant(RuleBasedStateMachine):
         with self.deciding() as (session, now, config):
             if proposal := newest(session, Proposal, loop):
                 decisions.reject(session, now, config, "ada", proposal, "Not now.")
-                self.referee.proposals.pop(proposal.id, None)
+                for member in proposal.members:
+                    self.referee.proposals.pop(member.id, None)
         with self.deciding() as (session, now, config):
             if (test := test_decisions.stop(session, now, "ada", loop)).state == "aborted":
                 del self.referee.tests[test.id]
 
-    @rule(loop=loops, account=accounts, then=moments)
-    def apply_and_roll_back(self, loop, account, then):
-        self.offer_and_approve(loop, "quick", "ada", 12)
+    @rule(loop=loops, answer=changes, account=accounts, then=moments)
+    def apply_and_roll_back(self, loop, answer, account, then):
+        self.offer_and_approve(loop, answer, "ada", 24 if answer == "set" else 12)
         self.roll_back(loop, account, then)
 
     @rule(loop=loops, account=accounts, then=moments)
@@ -206,8 +219,9 @@ class Plant(RuleBasedStateMachine):
         with self.deciding() as (session, now, config):
             proposal = rollbacks.check_rollback(session, config, account, live_loop(config, loop))
             rollbacks.request_rollback(session, now, config, account, live_loop(config, loop), proposal.id)
-            self.referee.proposals[proposal.id].rollback_asked = True
-            self.referee.proposals[proposal.id].shown = set(proposal.applied.gains.values())
+            for member in (member for member in proposal.members if member.applied):
+                self.referee.proposals[member.id].rollback_asked = True
+                self.referee.proposals[member.id].shown = set(member.applied.gains.values())
         self.site.wait(then)
 
     @rule(loop=loops)
@@ -296,8 +310,10 @@ class Plant(RuleBasedStateMachine):
         if restart:
             self.start(then)
 
-    @rule(loop=loops, back=st.booleans(), requests=st.sampled_from(range(0, 400, 5)), kill=st.booleans())
-    def cut_a_write_short(self, loop, back, requests, kill):
+    @rule(
+        loop=loops, answer=changes, back=st.booleans(), requests=st.sampled_from(range(0, 400, 5)), kill=st.booleans()
+    )
+    def cut_a_write_short(self, loop, answer, back, requests, kill):
         """Between any two requests to the PLC."""
 
         def count():
@@ -306,11 +322,11 @@ class Plant(RuleBasedStateMachine):
                 self.daemon.freeze() if kill else self.plc.hang_up()
 
         if back:
-            self.apply_and_roll_back(loop, "ada", 0)
+            self.apply_and_roll_back(loop, answer, "ada", 0)
         else:
-            self.offer_and_approve(loop, "quick", "ada", 0)
+            self.offer_and_approve(loop, answer, "ada", 0)
         self.plc.on_request = count
-        self.site.wait(8)
+        self.site.wait(20 if answer == "set" else 8)
         self.plc.on_request = lambda: None
         if kill:
             self.end_the_daemon(clean=False, restart=True, then=4)
@@ -338,6 +354,9 @@ class Plant(RuleBasedStateMachine):
                 self.carry_on(6)
                 # A reload or a new session starts collection afresh, and its first reading takes a few seconds more.
                 self.site.wait(0 if self.knows_the_gains() else 6)
+                if self.half_set(write_back=False):
+                    self.set_the_clock(3 * KEYING_SECONDS)
+                    self.site.wait(4)
                 self.site.wait_for(self.is_idle, "the daemon to finish its work")
                 self.the_rules_hold()
                 self.referee.check_at_rest()
@@ -365,7 +384,14 @@ class Plant(RuleBasedStateMachine):
 
     def is_idle(self):
         with self.site.reading() as session:
-            return not unfinished_writes(session) and not displaced_tests(session)
+            return (
+                not unfinished_writes(session) and not displaced_tests(session) and not self.half_set(write_back=True)
+            )
+
+    def half_set(self, write_back):
+        with self.site.reading() as session:
+            watched = (newest(session, Proposal, name, UNDER_WATCH) for name in LOOPS)
+            return any(each and each.write_back == write_back and not is_whole(each) for each in watched)
 
     @contextmanager
     def deciding(self):
@@ -396,6 +422,6 @@ def test_no_order_of_events_breaks_a_safety_rule(tmp_path, request):
     run_state_machine_as_test(plant, settings=budget)
     database.close()
     print(dict(seen))
-    assert all(seen[kind] for kind in ("apply", "rollback", "move", "confirmed", "alarm")), (
+    assert all(seen[kind] for kind in ("apply", "rollback", "move", "confirmed", "alarm", "whole set", "set back")), (
         "a run without them shows nothing"
     )
