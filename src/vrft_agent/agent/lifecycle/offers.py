@@ -9,6 +9,7 @@ from vrft_agent.agent.config import Config
 from vrft_agent.agent.encoding.codec import Json
 from vrft_agent.agent.lifecycle.audit import AGENT, move, record
 from vrft_agent.agent.lifecycle.experiments.offers import consider_test, test_unfinished
+from vrft_agent.agent.lifecycle.experiments.rounds import round_goes_on
 from vrft_agent.agent.lifecycle.gain_comparison import ANOTHER_OFFER, differ_materially
 from vrft_agent.agent.lifecycle.redesign import close
 from vrft_agent.agent.lifecycle.sets import is_going_in
@@ -78,7 +79,8 @@ def _is_taken(session: Session, loop: LiveLoop) -> bool:
 
 
 def _is_free(session: Session, loop: LiveLoop, design: Design) -> bool:
-    return not (_is_taken(session, loop) or outdated(session, loop, design) or test_unfinished(session, design))
+    data_to_come = test_unfinished(session, design) or round_goes_on(session, loop)
+    return not (_is_taken(session, loop) or outdated(session, loop, design) or data_to_come)
 
 
 def _put_forward(
@@ -159,8 +161,12 @@ def _turned_down(session: Session, loop: LiveLoop, design: Design, lately: float
         for refused in session.scalars(query).all()
         if not differ_materially(_as_tried(refused), design.verdict["controller"], ANOTHER_OFFER)
         and not (refused.state == "rejected" and settings_edited(loop, refused.design))
-        and (refused.state == "rejected" or all(member.applied_id for member in refused.members))
+        and not (refused.state == "rolled_back" and _never_whole(refused))
     )
+
+
+def _never_whole(proposal: Proposal) -> bool:
+    return any(member.applied_id is None for member in proposal.members if member is not proposal)
 
 
 def _as_tried(refused: Proposal) -> Json:
