@@ -143,6 +143,14 @@ def test_0005_keeps_a_persons_proposal_beside_the_agents_verdict(tmp_path):
     assert "ada asked for a tuning 2 times slower" in site.ok("show", 2)
 
 
+def test_0006_keeps_its_set_and_its_found_link(tmp_path):
+    site = Site(tmp_path)
+    shutil.copyfile(FORMATS / "0006.toml", site.path)
+    shutil.copyfile(FORMATS / "0006.db", tmp_path / "agent.db")
+    assert [(each["loop"], each["together"]) for each in site.json("proposals")] == [("TIC", ["FIC"]), ("FIC", ["TIC"])]
+    assert site.status("FIC")["partners"] == [{"name": "TIC", "relation": "outer", "found": True}]
+
+
 def test_the_upgrade_reuses_no_verdicts_id(site):
     with closing(sqlite3.connect(path := site.folder / "agent.db", isolation_level=None)) as file:
         file.execute("UPDATE sqlite_sequence SET seq = 90 WHERE name = 'designs'")

@@ -11,6 +11,10 @@ from tests.support.bench import gains, lose_held_writes
 from tests.support.cascade import INNER, OUTER, running
 from tests.support.sets import offer_set
 from tests.support.site import answering, float32, proposing
+from tests.support.verdicts import designed
+from vrft_agent.agent.lifecycle.requests import request
+from vrft_agent.agent.loops.live import live_loop
+from vrft_agent.storage.models import Proposal
 
 LOOPS = {"TIC": OUTER.at(0.2), "FIC": INNER.at(0.2)}
 NEW = {"TIC": {"kp": 0.5, "ti": 6.0}, "FIC": {"kp": 0.9, "ti": 1.2}}
@@ -103,6 +107,18 @@ def test_the_end_of_one_member_is_the_end_of_all(site, state):
     site.ok("approve", 1, "--yes")
     ENDINGS[state](site)
     assert states(site) == [state, state]
+
+
+def test_a_persons_own_proposal_for_one_member_supersedes_the_set(site):
+    offer(site)
+    with site.writing() as session:
+        loop, pending = live_loop(site.config, "FIC"), session.get(Proposal, 2)
+        settings = loop.settings(pending.previous, loop.sample_time)
+        own = replace(
+            proposing(kp=0.25, ti=20.0)(None, settings), certificate=designed("propose")[0].verdict.certificate
+        )
+        request(session, site.clock.now(), site.config, "ada", loop, [pending.design.batch_id], settings, own)
+    assert states(site) == ["superseded", "superseded", "pending"]
 
 
 def test_an_edit_of_one_member_bars_the_approval_of_the_other(site):
@@ -277,6 +293,13 @@ def test_a_set_with_a_member_that_may_not_be_written_is_keyed_in_whole_and_half_
     key_in(site, "FIC", NEW_SET["FIC"])
     reach(site, "confirmed", "confirmed")
     assert (written(site), alarms(site)) == ([], {})
+
+
+def test_keying_out_of_order_is_an_alarm_at_once(site, start):
+    site.edit("FIC", write_back=False)
+    approve(site, start)
+    key_in(site, "FIC", NEW_SET["FIC"])
+    assert "Key in TIC (kp 0.5" in alarms(site)["FIC"]
 
 
 def test_other_gains_keyed_into_the_first_loop_withdraw_the_second(site, start):

@@ -50,6 +50,8 @@ class Desk:
             watched = [name for loop in loops.values() for name in (*loop.partners, *partners_now(session, loop))]
         by_hand = [name for name, (_, large) in bumps.items() if large]
         for subject, loop in zip(subjects, loops.values(), strict=True):
+            if subject is not subjects[0]:
+                say("")
             print_summary(subject, moves=False)
             say("\n".join(("", *filter(None, (bumps[loop.name][0], loop.config.caution)))))
         say(_terms(loops, [name for name in dict.fromkeys(watched) if name not in loops], by_hand))

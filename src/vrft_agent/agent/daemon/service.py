@@ -238,7 +238,7 @@ class Service:
                         await self._writer(min(due)).run()
                     if ending.problem:
                         await asyncio.to_thread(ending.run, self._tend_sets, True)
-                        await asyncio.sleep(CYCLE_PERIOD)
+                    await asyncio.sleep(CYCLE_PERIOD)
         await asyncio.to_thread(ending.run, self._tend_sets, True)
 
     async def _half_sets_due(self, ending: Chore) -> set[str]:

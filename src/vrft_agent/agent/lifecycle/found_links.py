@@ -11,6 +11,7 @@ from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION, move, record
 from vrft_agent.agent.lifecycle.gain_comparison import unchanged
 from vrft_agent.agent.lifecycle.partners import interacting, partners_now
 from vrft_agent.agent.lifecycle.turns import restart_pool
+from vrft_agent.agent.lifecycle.validity import outdated
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.storage.models import OPEN_STATES, Batch, FoundLink, Tuning
 from vrft_agent.storage.queries import newest, proposals_in, unfinished_writes
@@ -77,6 +78,7 @@ def _catch_up(session: Session, now: float, loop: LiveLoop, partner: LiveLoop) -
     relation = partners_now(session, loop)[partner.name]
     for proposal in proposals_in(session, *OPEN_STATES, loop=loop.name):
         allowed_for = {each["name"]: each["relation"] for each in proposal.design.verdict.get("partners", ())}
-        if allowed_for.get(partner.name) != relation and loop.name not in unfinished_writes(session):
+        void = allowed_for.get(partner.name) != relation or outdated(session, loop, proposal.design)
+        if void and loop.name not in unfinished_writes(session):
             note = f"{partner.name} has turned out to interact with this loop, and the design did not allow for that."
             move(session, now, AGENT, proposal, "superseded", note)

@@ -4,6 +4,7 @@ It goes by the states of the proposals alone, so it does the same after a crash,
 """
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session
@@ -46,7 +47,7 @@ def tend_sets(session: Session, now: float, config: Config, *, stopping: bool = 
             if fault := _fault(members):
                 _take_back(session, now, config, members, fault)
                 continue
-        if overdue:
+        if overdue or _is_out_of_order(members):
             late.add(proposal.loop)
             rest = f"The agent is writing {way_in(proposal)}" if proposal.write_back else f"Key in {way_in(proposal)}"
             message = f"Only part of a set of gains is in, which is not safe for long. {rest}.{order_back(proposal)}"
@@ -71,6 +72,11 @@ def _is_overdue(now: float, members: Sequence[Proposal]) -> bool:
     since = max(member.changed_at for member in members if member.state == "applied")
     tick = max(member.design.batch.sample_time for member in members)
     return abs(now - since) > (STAGE_SECONDS + STAGE_TICKS * tick if members[0].write_back else KEYING_SECONDS)
+
+
+def _is_out_of_order(members: Sequence[Proposal]) -> bool:
+    """Only a person's keying does that, and such a stage may be unstable."""
+    return any(later.applied_id and not earlier.applied_id for earlier, later in pairwise(members))
 
 
 def _end_what_cannot_follow(session: Session, now: float, proposal: Proposal, *, overdue: bool) -> None:
