@@ -1,10 +1,13 @@
 """Guards and partners during setpoint tests, on stepped time."""
 
 import pytest
+from sqlalchemy import select
 
+from tests.support.bench import true_iae
 from tests.support.experiments import HOME, STEP, add_tested, ended, offer, quiet, stored_test
 from tests.support.node_plc import PlcLoop
-from tests.support.site import float32
+from tests.support.site import OLD, float32
+from vrft_agent.storage.models import Batch
 
 SAMPLE_TIME = 0.2
 BAND = {"FI100": [55, 65]}
@@ -102,3 +105,25 @@ def test_after_an_abort_the_next_test_is_small_enough_to_run(stepped):
     assert (first["state"], second["state"]) == ("aborted", "done")
     assert second["step"] < first["step"] / 2
     assert 0.3 < second["room_used"]["PI"] < 0.8
+
+
+def test_one_round_brings_a_flat_pair_good_gains_for_both(stepped):
+    site = stepped.with_designs()
+    for seed, (name, other) in enumerate(("AB", "BA"), 1):
+        loop = quiet(name, "bias", seed=seed, load_from=(other, 0.2))
+        add_tested(site, loop, "bias", {"max_time": 40}, batch_samples=800, group="pair")
+    with site.daemon():
+        site.wait(16, stride=2)
+        site.wait_for(lambda: len(site.json("tests")) == 2)
+        site.ok("approve-test", 1, "--group", "--yes")
+        proposals = site.wait_for(lambda: site.json("proposals"))
+    assert [test["state"] for test in site.json("tests") if test["approved_by"]] == ["done", "done"]
+    assert sorted(proposal["loop"] for proposal in proposals) == ["A", "B"]
+    for proposal in proposals:
+        assert (
+            true_iae(PlcLoop(), **{key: proposal["controller"][key] for key in OLD}) < 0.7 * true_iae(PlcLoop(), **OLD)
+        ).all()
+    with site.writing() as session:
+        healths = [batch.health for batch in session.scalars(select(Batch)) if batch.health]
+    assert healths
+    assert not any(health["oscillation"] or health["stiction"] for health in healths)
