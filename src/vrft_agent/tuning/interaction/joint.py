@@ -144,9 +144,13 @@ class JointSearch:
         return changes
 
     def _blocks(self, free: Sequence[str], changes: Changes) -> Iterator[list[str]]:
-        """All of a small set. In a large one, each loop that was held back, with the nearest of those that it moves."""
+        """All of a small set. In a large one, each loop that was held back, with the nearest of those that it moves.
+
+        More than two loops are dear to search, so one of them must have something to gain alone, or be fragile.
+        """
         if len(free) <= _BLOCK:
-            yield from [list(free)] if free else []
+            unsettled = any(self._wishes[n].candidate or self._appraiser.fragility(n, {}) > _OWN_TOLL for n in free)
+            yield from [list(free)] if unsettled or len(free) == 2 else []
             return
         for name in free:
             if self._was_held_back(name, changes):

@@ -32,7 +32,7 @@ class Among:
         for name, situation in appraiser.uncertified(changes):
             return Reason(
                 "partner_at_risk",
-                f"These gains suit this loop as things stand, but the data cannot establish that {_in(name, situation)} "
+                f"These gains suit this loop alone, but the data cannot establish that {_in(name, situation)} "
                 "stays stable with them. Stay closer to the running gains.",
             )
         return None
