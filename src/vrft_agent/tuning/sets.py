@@ -13,6 +13,7 @@ from vrft_agent.tuning.choice.decision import Decision, case_for, room_notes
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.design import conclude, designed
 from vrft_agent.tuning.examination import Examination, guarded
+from vrft_agent.tuning.health.figures import retune_from
 from vrft_agent.tuning.interaction import findings
 from vrft_agent.tuning.interaction.answers import Answer, estimate_answer
 from vrft_agent.tuning.interaction.appraisal import Appraiser
@@ -222,4 +223,6 @@ def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes
     if wanted and appraiser.standing(name, changes).objective > appraiser.standing(name, wanted).objective + _HELD:
         reasons.append(findings.held_by(partners, unknown))
     verdict = conclude(bare, Decision(gains, (*reasons, *held_back(gains, needs))), needs, needs.certifier)
-    return replace(verdict, together=together, write_order=tuple(order) if together else ())
+    gain = verdict.prediction and verdict.prediction.improvement
+    retune = retune_from("propose", reasons[0].code, gain.value if gain else None, studied.settings.goal == "averaging")
+    return replace(verdict, retune=retune, together=together, write_order=tuple(order) if together else ())

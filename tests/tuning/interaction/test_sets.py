@@ -52,6 +52,8 @@ def test_an_outer_loop_that_leans_on_its_inner_one_is_found_and_retuned_with_it(
     ]
     assert not is_harmful(LEANING, verdicts)
     assert LEANING.cost(gains(verdicts)) < 0.6 * LEANING.cost({})
+    predicted = verdicts["TIC1"].prediction
+    assert predicted.new.setpoint_iae.value < predicted.old.setpoint_iae.value and predicted.new.overshoot.value < 0.15
     (outer,) = verdicts["FIC2"].partners
     assert (outer.name, outer.relation, outer.found) == ("TIC1", "outer", True)
     assert outer.new_peak_sensitivity == pytest.approx(LEANING.peak_of("TIC1", gains(verdicts)), rel=0.06)
@@ -113,7 +115,8 @@ def test_a_wrong_pairing_is_named_and_not_tuned():
     assert crossed.is_stable({}) and not crossed.is_stable({}, ["TIC2"])
     verdicts = design_members(members(crossed, declared=True, rows=5000))
     assert not gains(verdicts)
-    assert "wrong_pairing" in {codes(verdict)[0] for verdict in verdicts.values()}
+    assert [codes(verdict)[0] for verdict in verdicts.values()] == ["wrong_pairing"] * 2
+    assert verdicts["TIC1"].partners[0].relative_gain == pytest.approx(-0.8, rel=0.25)
 
 
 def test_a_loop_that_only_upsets_another_is_tuned_as_if_alone():

@@ -6,8 +6,9 @@ from functools import cached_property
 import numpy as np
 
 from vrft_agent.tuning.fitting.ctls import Plant
+from vrft_agent.tuning.fitting.steps import Response, closed_loop
 from vrft_agent.tuning.numerics.law import Law
-from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, add, delayed, encircles_origin, filtered, integrates
+from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, encircles_origin, integrates
 from vrft_agent.tuning.terms.data import Array, Spectrum
 
 
@@ -25,36 +26,34 @@ class Loop:
 
     @cached_property
     def poles(self) -> Array:
+        """Without any coupling of the law."""
         return self.plant.characteristic(self.law.num, self.law.den)
 
     @property
     def stable(self) -> bool:
         return not encircles_origin(self.plant.den_response * self.law.den_response * (1 + self.gain))
 
-    def _through_plant(self, polynomial: Array) -> Array:
-        return delayed(np.convolve(self.plant.num, polynomial), self.plant.delay)
-
-    def _step(self, num: Array) -> Array:
-        return filtered(num, self.poles, np.ones(self.horizon))
+    def _response(self, path: Array, to_output: bool = False) -> Response:
+        return closed_loop(self.plant, self.law, self.poles, path, to_output)
 
     def tracking(self) -> Array:
         """y after a unit setpoint step."""
-        return self._step(self._through_plant(self.law.setpoint))
+        return self._response(self.law.setpoint).step(self.horizon)
 
     def unweighted_tracking(self) -> Array:
         """The step response of C G / (1 + C G), which is what a reference model describes."""
-        return self._step(self._through_plant(self.law.num))
+        return self._response(self.law.num).step(self.horizon)
 
     def load_response(self) -> Array:
         """y after a unit load step at the plant's input."""
-        return self._step(self._through_plant(self.law.den))
+        return self._response(self.law.den).step(self.horizon)
 
     def outputs(self) -> tuple[Array, Array]:
         """u after each of those two steps."""
-        return self.setpoint_output(), -self.unweighted_tracking()
+        return self._setpoint_output(), -self.unweighted_tracking()
 
-    def setpoint_output(self) -> Array:
-        return self._step(np.convolve(self.plant.den, self.law.setpoint))
+    def _setpoint_output(self) -> Array:
+        return self._response(self.law.setpoint, to_output=True).step(self.horizon)
 
     def overshoot(self) -> float:
         """As a share of a setpoint step."""
@@ -73,18 +72,18 @@ class Loop:
 
     def step_travel(self) -> float:
         """The distance that u moves after a unit setpoint step."""
-        return float(np.abs(np.diff(self.setpoint_output(), prepend=0)).sum())
+        return float(np.abs(np.diff(self._setpoint_output(), prepend=0)).sum())
 
-    def _iae(self, num: Array) -> float:
-        error = self._step(num)
-        rest = np.cumsum(num)[:-1].sum() / self.poles.sum() - error.sum() if integrates(self.law.den) else 0.0
+    def _iae(self, response: Response) -> float:
+        error = response.step(self.horizon)
+        rest = response.area() - error.sum() if integrates(self.law.den) else 0.0
         return float(np.abs(error).sum() + abs(rest))
 
     def setpoint_iae(self) -> float:
-        return self._iae(add(self.poles, -self._through_plant(self.law.setpoint)))
+        return self._iae(self._response(self.law.setpoint).from_one())
 
     def load_iae(self) -> float:
-        return self._iae(self._through_plant(self.law.den))
+        return self._iae(self._response(self.law.den))
 
     def log_cost(self) -> float:
         """The logarithm of the geometric mean of the two IAE figures."""

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from vrft_agent.tuning.fitting.coupled_loop import CoupledLoop
 from vrft_agent.tuning.fitting.ctls import Plant
 from vrft_agent.tuning.fitting.minimiser import Fit
 from vrft_agent.tuning.fitting.performance import Loop
@@ -29,7 +28,7 @@ class UncertainPlant:
         self._spread = np.array([(plant.response - self.nominal.response) / _NUDGE for plant in self._nudged])
 
     def under(self, law: Law) -> Loop:
-        return (CoupledLoop if law.coupling else Loop)(self.nominal, law, self.horizon)
+        return Loop(self.nominal, law, self.horizon)
 
     def slopes(self, figure: Callable[[Plant], Array | float]) -> Array:
         """How any figure of the plant moves with each independent change of the fit by one standard error."""

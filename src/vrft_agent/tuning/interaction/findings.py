@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterable, Sequence
 
 from vrft_agent.tuning.interaction.appraisal import Appraiser
-from vrft_agent.tuning.interaction.network import Changes, Network, Situation
+from vrft_agent.tuning.interaction.network import Changes, Network
 from vrft_agent.tuning.response.certificate import BAND_ERRORS
 from vrft_agent.tuning.terms.partner import Partner
 from vrft_agent.tuning.terms.verdict import Reason
@@ -12,7 +12,7 @@ from vrft_agent.tuning.terms.wording import listed_text
 
 # Below this relative gain, the other pairing of two outputs and two measurements has the larger one.
 _OTHER_WAY = 0.5
-# A relative gain whose standard error is a larger share of it, or of 1, is not given.
+# A relative gain whose standard error is a larger share of it is not given.
 _TELLING = 0.25
 
 _FOUND = {
@@ -24,12 +24,19 @@ _FOUND = {
 
 
 def relative_gain(network: Network, name: str, peer: str) -> tuple[float, float] | None:
-    """With its standard error, where the data show it."""
+    """Bristol's, with its standard error, where the data show it: 1 / (1 - T12 T21 / (S11 S22)) at a low frequency.
+
+    It comes from the independent estimates, since a fit is least sure of its static gain.
+    """
     if name not in network.nodes or peer not in network.peers(name):
         return None
-    coupling = network.coupling(name, {}, Situation(manual=(peer,)))
-    value, error = float(coupling.value[0].real), float(coupling.error[0])
-    return (value, error) if error < _TELLING * max(abs(value), 1) else None
+    pair = network.nodes[name], network.nodes[peer]
+    frequency = max(node.frequencies[0] for node in pair)
+    there, back = pair[0].reach(peer, frequency), pair[1].reach(name, frequency)
+    if there is None or back is None:
+        return None
+    share, error = (there[0] * back[0]).real, math.hypot(there[1] * abs(back[0]), back[1] * abs(there[0]))
+    return (1 / (1 - share), error / (1 - share) ** 2) if error < _TELLING * abs(1 - share) else None
 
 
 def partners_of(name: str, appraiser: Appraiser, declared: Collection[str], changes: Changes) -> tuple[Partner, ...]:
