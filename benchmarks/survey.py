@@ -29,9 +29,13 @@ class Cost(NamedTuple):
 
 
 def cost_of(log: Path, *options: str) -> Cost:
+    """The answer is left beside the log, as JSON."""
     command = [sys.executable, "-m", "vrft_agent", "survey", log.name, "--json", *options]
     started, peak, cpu = time.perf_counter(), 0, {}
-    with psutil.Popen(command, cwd=log.parent, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as survey:
+    with (
+        log.with_suffix(".json").open("w") as answer,
+        psutil.Popen(command, cwd=log.parent, stdout=answer, stderr=subprocess.DEVNULL) as survey,
+    ):
         while survey.poll() is None:
             with suppress(psutil.Error):
                 processes = [survey, *survey.children(recursive=True)]

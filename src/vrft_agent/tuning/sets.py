@@ -4,15 +4,16 @@ Each is first designed as a lone loop, and says whom its moves upset. Those find
 which the proposals are then checked, held back, or made anew as a set.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 from vrft_agent.tuning.choice.breaches import held_back
 from vrft_agent.tuning.choice.decision import Decision, case_for, room_notes
+from vrft_agent.tuning.choice.prediction import gain_of
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.design import conclude, designed
-from vrft_agent.tuning.examination import Examination, guarded
+from vrft_agent.tuning.examination import Examination, guarded, refused
 from vrft_agent.tuning.health.figures import retune_from
 from vrft_agent.tuning.interaction import findings
 from vrft_agent.tuning.interaction.answers import Answer, estimate_answer
@@ -32,7 +33,7 @@ from vrft_agent.tuning.terms.member import Member
 from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX, Relation
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.settings import Settings
-from vrft_agent.tuning.terms.verdict import Reason, Verdict
+from vrft_agent.tuning.terms.verdict import Reason, Retune, Verdict
 
 # Each peer doubles the situations in which a loop must be robust.
 _MOST_PEERS = 3
@@ -163,66 +164,92 @@ def among(name: str, studied: Mapping[str, Studied]) -> Among | None:
 
 
 def design_set(studied: Mapping[str, Studied], links: Links) -> dict[str, Verdict]:
-    appraiser = appraiser_of(studied, links)
+    try:
+        with guarded():
+            return _design_set(studied, appraiser_of(studied, links))
+    except Refusal as refusal:
+        return {name: refused(_undecided(each), refusal) for name, each in studied.items()}
+
+
+def _design_set(studied: Mapping[str, Studied], appraiser: Appraiser) -> dict[str, Verdict]:
     network = appraiser.network
-    coupled = [name for name in network.nodes if links[name]]
-    with guarded():
-        pairings = {name: findings.pairing(network, name) for name in studied}
-        wrong = {name for name, reasons in pairings.items() if reasons and reasons[0].code == "wrong_pairing"}
-        wishes = {name: Wish() if name in wrong else studied[name].wish for name in coupled}
-        orders, changes = _chosen(appraiser, wishes)
-        verdicts = {}
-        for name, each in studied.items():
-            order = next((order for order in orders if name in order), ())
-            own = {member: changes[member] for member in order}
-            verdict = _revised(name, each, appraiser, own, order) if name in coupled else each.verdict
-            partners = findings.partners_of(name, appraiser, each.declared, own)
-            reasons = (*verdict.reasons, *pairings[name], *findings.found_note(partners))
-            if name in wrong:
-                verdict, reasons = replace(verdict, verdict="refuse"), (*pairings[name], *each.notes)
-            verdicts[name] = replace(verdict, reasons=reasons, partners=partners)
+    pairings = {name: findings.pairing(network, name) for name in studied}
+    wrong = {name for name, reasons in pairings.items() if reasons and reasons[0].code == "wrong_pairing"}
+    wishes = {name: Wish() if name in wrong else studied[name].wish for name in network.nodes if network.links[name]}
+    orders, changes = _chosen(appraiser, wishes)
+    verdicts = {}
+    for name, each in studied.items():
+        own = {member: changes[member] for order in orders if name in order for member in order}
+        if name in wrong:
+            verdict = replace(_undecided(each), reasons=(*pairings.pop(name), *each.notes))
+        elif name in wishes:
+            verdict = _changed(name, each, appraiser, own) if own else _unchanged(name, each, appraiser)
+        else:
+            verdict = each.verdict
+        partners = findings.partners_of(name, appraiser, each.declared, own)
+        reasons = (*verdict.reasons, *pairings.get(name, ()), *findings.found_note(partners))
+        verdicts[name] = replace(verdict, reasons=reasons, partners=partners)
     return verdicts
 
 
 def _chosen(appraiser: Appraiser, wishes: Mapping[str, Wish]) -> tuple[list[tuple[str, ...]], Changes]:
     """Each set in the order of its writes, and the gains. A set that cannot go in stably is dropped."""
-    with suppress(Refusal), guarded():
-        search = JointSearch(appraiser, wishes)
-        changes = search.best()
-        sets = sets_of(changes, appraiser, search)
-        orders = [write_order({name: changes[name] for name in names}, appraiser) for names in sets]
-        return [order for order in orders if order], changes
-    return [], {}
+    search = JointSearch(appraiser, wishes)
+    changes = search.best()
+    sets = sets_of(changes, appraiser, search)
+    return list(
+        filter(None, (write_order({name: changes[name] for name in names}, appraiser) for names in sets))
+    ), changes
 
 
-def _revised(name: str, studied: Studied, appraiser: Appraiser, changes: Changes, order: Sequence[str]) -> Verdict:
-    """The verdict of a loop that has partners, given the `changes` that its own goes with."""
-    lone, node, wish = studied.verdict, appraiser.network.nodes[name], studied.wish
-    links = appraiser.network.links[name]
-    partners = [other for other, kind in links.items() if kind != "downstream"] or list(links)
-    wanted = {name: wish.candidate} if wish.candidate else {}
-    unknown = appraiser.unknown(wanted)
-    bare = replace(lone, reasons=studied.notes, controller=None, certificate=None)
-    if name not in changes:
-        if not wanted:
-            return lone
-        if appraiser.passed_on_excess(name, wanted) > 0:
-            growth, downstream = appraiser.error_growth(name, wanted), appraiser.network.related(name, "downstream")
-            reason = findings.passed_on(lone.reasons[0], growth, downstream)
-        else:
-            reason = findings.withdrawn(partners, unknown, lone.reasons[0] if wish.urgent else None)
-        kept = conclude(bare, Decision(None, (reason,)), node.needs, node.needs.certifier)
-        return replace(kept, retune=None) if reason.code == "held_by_partner" else replace(kept, verdict="refuse")
-    together = tuple(other for other in order if other != name)
-    if changes == wanted:
+def _undecided(studied: Studied) -> Verdict:
+    """What is left of a lone verdict without its decision."""
+    bare = replace(studied.verdict, controller=None, certificate=None, prediction=None, curves=None)
+    return replace(bare, verdict="refuse", reasons=studied.notes)
+
+
+def _bound_to(name: str, network: Network) -> list[str]:
+    links = network.links[name]
+    return [other for other, kind in links.items() if kind != "downstream"] or list(links)
+
+
+def _unchanged(name: str, studied: Studied, appraiser: Appraiser) -> Verdict:
+    """The verdict of a loop that has partners, and gets no new gains."""
+    lone, network, wish = studied.verdict, appraiser.network, studied.wish
+    in_manual = findings.fragile_in_manual(name, appraiser)
+    if lone.verdict == "refuse" or not (lone.controller or in_manual):
         return lone
-    needs, gains = replace(node.needs, coupling=appraiser.network.coupling(name, changes)), changes[name]
+    wanted = {name: wish.candidate} if wish.candidate else {}
+    fault = findings.fault_in(lone.reasons[0]) if wish.urgent else in_manual and in_manual[1]
+    if lone.controller and not wanted:
+        reason = findings.unchecked(_bound_to(name, network))
+    elif appraiser.passed_on_excess(name, wanted) > 0:
+        reason = findings.passed_on(fault, appraiser.error_growth(name, wanted), network.related(name, "downstream"))
+    else:
+        reason = findings.withdrawn(_bound_to(name, network), appraiser.unknown(wanted), fault)
+    needs = network.nodes[name].needs
+    kept = conclude(_undecided(studied), Decision(None, (reason,)), needs, needs.certifier)
+    return replace(kept, retune=Retune(0.0)) if reason.code == "held_by_partner" else replace(kept, verdict="refuse")
+
+
+def _changed(name: str, studied: Studied, appraiser: Appraiser, changes: Changes) -> Verdict:
+    """The verdict of a loop whose new gains are among the `changes`, which are in the order of their writes."""
+    network, gains, candidate = appraiser.network, changes[name], studied.wish.candidate
+    wanted = {name: candidate} if candidate else {}
+    if changes == wanted:
+        return studied.verdict
+    needs = replace(network.nodes[name].needs, coupling=network.coupling(name, changes))
+    together, gain = tuple(other for other in changes if other != name), gain_of(gains, needs, needs.aim.cost)
     claim = case_for(gains, needs, needs.aim.cost) or findings.mended(name, appraiser, changes)
-    reasons = [claim or findings.helps(together or partners), *room_notes(gains, needs, studied.settings)]
-    reasons += [findings.together_note(name, order)] if together else []
+    claim = claim or findings.with_the_set(gain, needs.aim.words, together or _bound_to(name, network))
+    reasons = [claim, *room_notes(gains, needs, studied.settings)]
+    reasons += [findings.together_note(name, list(changes))] if together else []
     if wanted and appraiser.standing(name, changes).objective > appraiser.standing(name, wanted).objective + _HELD:
-        reasons.append(findings.held_by(partners, unknown))
-    verdict = conclude(bare, Decision(gains, (*reasons, *held_back(gains, needs))), needs, needs.certifier)
-    gain = verdict.prediction and verdict.prediction.improvement
-    retune = retune_from("propose", reasons[0].code, gain.value if gain else None, studied.settings.goal == "averaging")
-    return replace(verdict, retune=retune, together=together, write_order=tuple(order) if together else ())
+        reasons.append(findings.held_by(_bound_to(name, network), appraiser.unknown(wanted)))
+    decision = Decision(gains, (*reasons, *held_back(gains, needs)))
+    return replace(
+        conclude(_undecided(studied), decision, needs, needs.certifier),
+        retune=retune_from("propose", claim.code, gain.value if gain else None, studied.settings.goal == "averaging"),
+        together=together,
+        write_order=tuple(changes) if together else (),
+    )

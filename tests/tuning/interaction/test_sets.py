@@ -13,6 +13,7 @@ from benchmarks.sets import is_harmful
 from tests.support.loops import codes
 from vrft_agent import Pid, design
 from vrft_agent.tuning.interaction.appraisal import SMALL_STEP
+from vrft_agent.tuning.interaction.findings import relative_gain
 from vrft_agent.tuning.interaction.network import Situation
 from vrft_agent.tuning.sets import among, design_members, design_sets, study_member
 from vrft_agent.tuning.site import design_site
@@ -113,10 +114,12 @@ def test_beside_a_declared_peer_that_never_moves_a_gain_rises_only_a_little():
 def test_a_wrong_pairing_is_named_and_not_tuned():
     crossed = pair(Pid(1.2, 25), Pid(-0.15, 30), 1.5, 1.5)
     assert crossed.is_stable({}) and not crossed.is_stable({}, ["TIC2"])
-    verdicts = design_members(members(crossed, declared=True, rows=5000))
+    both = {name: study_member(name, each) for name, each in members(crossed, declared=True, rows=5000).items()}
+    verdicts = design_sets(both)
     assert not gains(verdicts)
     assert [codes(verdict)[0] for verdict in verdicts.values()] == ["wrong_pairing"] * 2
-    assert verdicts["TIC1"].partners[0].relative_gain == pytest.approx(-0.8, rel=0.25)
+    value, error = relative_gain(among("TIC1", both).appraiser.network, "TIC1", "TIC2")
+    assert verdicts["TIC1"].partners[0].relative_gain == value == pytest.approx(1 / (1 - 1.5**2), abs=2 * error)
 
 
 def test_a_loop_that_only_upsets_another_is_tuned_as_if_alone():

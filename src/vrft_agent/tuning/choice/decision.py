@@ -24,7 +24,7 @@ from vrft_agent.tuning.terms.wording import ROBUST_PEAK
 _WORTHWHILE, _SURELY = 0.15, 0.05
 # The running loop is fragile, and worth changing at some cost, when its peak sensitivity surely passes the limit by
 # this factor.
-_FRAGILE, _FRAGILE_ERRORS = 1.12, 2.0
+FRAGILE, _FRAGILE_ERRORS = 1.12, 2.0
 # Past this factor it is too aggressive whatever the uncertainty.
 _FAR_PAST = 1.3
 
@@ -116,7 +116,7 @@ def _is_fragile(needs: Requirements) -> bool:
     if needs.old is None:
         return False
     surely = needs.plant.peak_sensitivity(needs.old.law, -_FRAGILE_ERRORS)
-    return not needs.old.stable or surely > _FRAGILE * needs.limits.max_sensitivity
+    return not needs.old.stable or surely > FRAGILE * needs.limits.max_sensitivity
 
 
 def _may_be_fragile(needs: Requirements) -> bool:
@@ -124,7 +124,7 @@ def _may_be_fragile(needs: Requirements) -> bool:
     if needs.old is None:
         return False
     limit, worst = needs.limits.max_sensitivity, needs.plant.peak_sensitivity(needs.old.law, _FRAGILE_ERRORS)
-    return needs.old.peak_sensitivity() > limit and worst > _FRAGILE * limit
+    return needs.old.peak_sensitivity() > limit and worst > FRAGILE * limit
 
 
 def _is_aggressive(needs: Requirements) -> bool:

@@ -3,17 +3,16 @@
 import math
 from collections.abc import Collection, Iterable, Sequence
 
+from vrft_agent.tuning.choice.decision import FRAGILE
 from vrft_agent.tuning.interaction.appraisal import Appraiser
-from vrft_agent.tuning.interaction.network import Changes, Network
+from vrft_agent.tuning.interaction.network import Changes, Network, Situation
 from vrft_agent.tuning.response.certificate import BAND_ERRORS
 from vrft_agent.tuning.terms.partner import Partner
-from vrft_agent.tuning.terms.verdict import Reason
+from vrft_agent.tuning.terms.verdict import Interval, Reason
 from vrft_agent.tuning.terms.wording import listed_text
 
 # Below this relative gain, the other pairing of two outputs and two measurements has the larger one.
 _OTHER_WAY = 0.5
-# A relative gain whose standard error is a larger share of it is not given.
-_TELLING = 0.25
 
 _FOUND = {
     "inner": "The setpoint of {} follows this loop's output.",
@@ -24,19 +23,12 @@ _FOUND = {
 
 
 def relative_gain(network: Network, name: str, peer: str) -> tuple[float, float] | None:
-    """Bristol's, with its standard error, where the data show it: 1 / (1 - T12 T21 / (S11 S22)) at a low frequency.
-
-    It comes from the independent estimates, since a fit is least sure of its static gain.
-    """
+    """With its standard error, where its band is narrower than itself, or than 1."""
     if name not in network.nodes or peer not in network.peers(name):
         return None
-    pair = network.nodes[name], network.nodes[peer]
-    frequency = max(node.frequencies[0] for node in pair)
-    there, back = pair[0].reach(peer, frequency), pair[1].reach(name, frequency)
-    if there is None or back is None:
-        return None
-    share, error = (there[0] * back[0]).real, math.hypot(there[1] * abs(back[0]), back[1] * abs(there[0]))
-    return (1 / (1 - share), error / (1 - share) ** 2) if error < _TELLING * abs(1 - share) else None
+    coupling = network.coupling(name, {}, Situation(manual=(peer,)))
+    value, error = float(coupling.value[0].real), float(coupling.error[0])
+    return (value, error) if BAND_ERRORS * error < max(abs(value), 1) else None
 
 
 def partners_of(name: str, appraiser: Appraiser, declared: Collection[str], changes: Changes) -> tuple[Partner, ...]:
@@ -82,21 +74,29 @@ def pairing(network: Network, name: str) -> list[Reason]:
     return reasons
 
 
-def mended(name: str, appraiser: Appraiser, changes: Changes) -> Reason | None:
-    """The case for gains that make the loop robust with a peer in manual."""
+def fragile_in_manual(name: str, appraiser: Appraiser) -> tuple[Situation, str] | None:
+    """Where the running gains surely leave too little margin with a peer in manual, and the words for that."""
     situation, old = max(appraiser.standings(name, {}).items(), key=lambda pair: pair[1].sure_peak)
-    new = appraiser.standing(name, changes, situation)
-    if not (situation.manual and new.peak < old.sure_peak > old.needs.limits.max_sensitivity):
+    if not (situation.manual and old.sure_peak > FRAGILE * old.needs.limits.max_sensitivity):
         return None
     state = f"has a peak sensitivity of {old.peak:.2f}" if old.loop.stable else "is unstable"
-    return Reason(
-        "improves_robustness",
-        f"With {listed_text(situation.manual)} in manual, the running tuning {state}. The new gains bring that peak "
-        f"sensitivity to {new.peak:.2f}.",
-    )
+    return situation, f"With {listed_text(situation.manual)} in manual, the running tuning {state}."
 
 
-def helps(others: Iterable[str]) -> Reason:
+def mended(name: str, appraiser: Appraiser, changes: Changes) -> Reason | None:
+    """The case for gains that make the loop robust with a peer in manual."""
+    if (fault := fragile_in_manual(name, appraiser)) is None:
+        return None
+    old, new = (appraiser.standing(name, each, fault[0]).peak for each in ({}, changes))
+    cure = f"The new gains bring the peak sensitivity there to {new:.2f}."
+    return Reason("improves_robustness", f"{fault[1]} {cure}") if new < old else None
+
+
+def with_the_set(improvement: Interval | None, words: str, others: Iterable[str]) -> Reason:
+    """The case for gains that would not be worth a change by themselves. `words` name the loop's cost."""
+    if improvement and improvement.low > 0:
+        cut = f"The new gains cut {words} by about {improvement.value:.0%}."
+        return Reason("improves_performance", f"{cut} With {listed_text(others)}, that is worth a change.")
     return Reason(
         "helps_partner", f"These gains are for the sake of {listed_text(others)}, which they leave better off."
     )
@@ -121,26 +121,38 @@ def held_by(partners: Iterable[str], unknown: Collection[str]) -> Reason:
     return Reason("held_back", f"The change stops where this loop and {listed_text(partners)} stay robust as a set.")
 
 
-def passed_on(case: Reason, growth: float, downstream: Iterable[str]) -> Reason:
-    """`case` is that for the gains which the loop would get if it were alone."""
+def fault_in(case: Reason) -> str:
+    """A case for gains that mend a fault names the fault first."""
+    return case.message.partition(". ")[0].rstrip(".") + "."
+
+
+def unchecked(partners: Iterable[str]) -> Reason:
+    return Reason(
+        "not_enough_evidence",
+        "Other gains would suit this loop alone. It is to keep its own, so they were not tried with "
+        f"{listed_text(partners)}.",
+    )
+
+
+def passed_on(fault: str | None, growth: float, downstream: Iterable[str]) -> Reason:
     return Reason(
         "partner_at_risk",
-        f"{case.message.partition('. ')[0].rstrip('.')}. But the gains that suit it alone would make its everyday "
+        f"{fault or 'Other gains would follow steps better.'} But those for a lone loop would make its everyday "
         f"error {growth:.1f} times as large, and {listed_text(downstream)} would feel that. If they can bear it, try "
         "gentler gains with `check`. Otherwise allow a PID, or raise max_sensitivity.",
     )
 
 
-def withdrawn(partners: Iterable[str], unknown: Collection[str], urgent: Reason | None) -> Reason:
-    """Why a loop gets no proposal, though it would if it were alone. `urgent` is the case that it had."""
+def withdrawn(partners: Iterable[str], unknown: Collection[str], fault: str | None) -> Reason:
+    """Why a loop gets no proposal, though it would if it were alone, or though it has a `fault`."""
     if unknown:
         return Reason("partner_unknown", f"Other gains would do better here, but {small_step(unknown)}")
     names = listed_text(partners)
-    if urgent:
+    if fault:
         return Reason(
             "partner_at_risk",
-            f"This loop needs other gains, but none were found that keep it and {names} robust as a set. Detune the "
-            "faster of them by hand, a little at a time, and log setpoint steps on each.",
+            f"{fault} No gains were found that keep this loop and {names} robust as a set. Detune the faster of them "
+            "by hand, a little at a time, and log setpoint steps on each.",
         )
     return Reason(
         "held_by_partner",

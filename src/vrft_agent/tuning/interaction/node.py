@@ -8,7 +8,7 @@ import numpy as np
 from vrft_agent.tuning.choice.requirements import Requirements
 from vrft_agent.tuning.interaction.answers import Answer
 from vrft_agent.tuning.interaction.replay import Replay
-from vrft_agent.tuning.numerics.polynomials import FREQUENCIES, integrates
+from vrft_agent.tuning.numerics.polynomials import FREQUENCIES
 from vrft_agent.tuning.response.certificate import BAND_ERRORS
 from vrft_agent.tuning.terms.controller import Controller
 from vrft_agent.tuning.terms.data import Array, Spectrum
@@ -37,19 +37,6 @@ class Node:
     def frequencies(self) -> Array:
         """Its own grid."""
         return FREQUENCIES / self.needs.rate.period
-
-    def reach(self, name: str, frequency: float) -> tuple[complex, float] | None:
-        """That loop's answer over this one's sensitivity, and its standard error. None without integral action."""
-        certifier, answer = self.needs.certifier, self.answers[name]
-        if not (certifier and certifier.running and integrates(certifier.running.den)):
-            return None
-        at = int(np.searchsorted(self.frequencies, frequency).clip(max=len(FREQUENCIES) - 1))
-        shown, error = certifier.response.value[at], certifier.response.error[at]
-        plant = shown / (1 - shown) / certifier.running.response[at]
-        under, running = (self.needs.rate.law(each).response[at] for each in (answer.under, self.running))
-        factor = (1 + plant * under) * running / under
-        (value,), (of_value,) = answer.at(self.frequencies[at : at + 1])
-        return complex(value * factor), float(abs(factor) * np.hypot(of_value, abs(value) * error / abs(1 - shown)))
 
     def plant_error(self) -> Array:
         """On its own grid, as a share of the fitted plant. Its band holds the independent estimate."""

@@ -56,7 +56,10 @@ def load_precisions(stretches: Sequence[Stretch]) -> Array:
 
 
 def likeliest(precisions: Array, gram: Array, pull: Array) -> Array:
-    """The prior with the highest marginal likelihood, given normal equations in units of the noise variance."""
+    """The prior with the next longer memory than the likeliest, given normal equations in units of the noise variance.
+
+    The likeliest cuts off a faint slow tail, which would then be credited to the excitation.
+    """
 
     def evidence(precision: Array) -> float:
         spread = precision**-0.5
@@ -64,4 +67,5 @@ def likeliest(precisions: Array, gram: Array, pull: Array) -> Array:
         explained = linalg.solve_triangular(root, pull * spread, lower=True, check_finite=False)
         return float(explained @ explained / 2 - np.log(root.diagonal()).sum())
 
-    return np.asarray(max(precisions, key=evidence))
+    best = int(np.argmax([evidence(precision) for precision in precisions]))
+    return np.asarray(precisions[min(best + 1, len(precisions) - 1)])
