@@ -35,7 +35,7 @@ def site(stepped):
 
 
 def offer(site, designers=SET):
-    for name in designers:
+    for name in LOOPS:
         site.seed(name, answering("refuse", "low_excitation"), gains=OLD_SET[name], rows=2)
     offer_set(site, designers)
 
@@ -172,6 +172,18 @@ def test_the_first_write_is_taken_back_if_the_second_does_not_go_in(site, start,
     site.wait(3)
     offer_set(site, SET)
     assert states(site)[2:] == ["pending", "pending"], "gains that were never on trial may be proposed again"
+
+
+def test_a_set_of_three_goes_back_in_reverse_from_where_it_got_to(site, start):
+    site.add(replace(LOOPS["FIC"], name="PIC"), write_back=True, history=0)
+    site.seed("PIC", answering("refuse", "low_excitation"), gains=OLD_SET["FIC"], rows=2)
+    offer(site, SET | {"PIC": SET["FIC"]})
+    for tag in ("Kp", "Ti"):
+        site.plc.fault("PIC", tag, refuse=True)
+    start()
+    site.ok("approve", 3, "--yes")
+    reach(site, "rolled_back", "rolled_back", "failed")
+    assert (held(site), written(site)) == (OLD_SET, ["TIC", "FIC", "PIC", "FIC", "TIC"])
 
 
 def test_harm_to_either_loop_takes_both_back_in_reverse(site, start):
