@@ -58,6 +58,7 @@ class Studied:
     declared: Mapping[str, Relation] = field(default_factory=dict)
     running: Mapping[str, Controller] = field(default_factory=dict)
     unseen: tuple[str, ...] = ()
+    anchor: Controller | None = None
 
 
 def design_members(members: Mapping[str, Member]) -> dict[str, Verdict]:
@@ -82,7 +83,16 @@ def study_member(name: str, member: Member, second: LoopData | None = None) -> S
         other for other, kind in member.declared.items() if kind == "peer" and other not in member.neighbours
     )
     return Studied(
-        verdict, settings, lone.examined.verdict.reasons, node, wish, seen, member.declared, member.running, unseen
+        verdict,
+        settings,
+        lone.examined.verdict.reasons,
+        node,
+        wish,
+        seen,
+        member.declared,
+        member.running,
+        unseen,
+        member.anchor,
     )
 
 
@@ -128,10 +138,11 @@ def find_partners(
     return seen, answers
 
 
-def design_sets(studied: Mapping[str, Studied]) -> dict[str, Verdict]:
+def design_sets(studied: Mapping[str, Studied], at_once: bool = False) -> dict[str, Verdict]:
+    """With `at_once`, all the changes of a set go together, even if they would be safe apart."""
     verdicts: dict[str, Verdict] = {}
     for members, links in divided(studied):
-        verdicts |= design_set(members, links)
+        verdicts |= design_set(members, links, at_once)
     return {name: verdicts[name] for name in studied}
 
 
@@ -154,7 +165,7 @@ def appraiser_of(studied: Mapping[str, Studied], links: Links) -> Appraiser:
         ]
         for name in network.nodes
     }
-    return Appraiser(network, running, unsure)
+    return Appraiser(network, running, unsure, {name: each.anchor for name, each in studied.items() if each.anchor})
 
 
 def among(name: str, studied: Mapping[str, Studied]) -> Among | None:
@@ -163,43 +174,36 @@ def among(name: str, studied: Mapping[str, Studied]) -> Among | None:
     return Among(name, appraiser_of(members, links), tuple(studied[name].declared)) if links[name] else None
 
 
-def design_set(studied: Mapping[str, Studied], links: Links) -> dict[str, Verdict]:
+def design_set(studied: Mapping[str, Studied], links: Links, at_once: bool = False) -> dict[str, Verdict]:
     try:
         with guarded():
-            return _design_set(studied, appraiser_of(studied, links))
+            return _design_set(studied, appraiser_of(studied, links), at_once)
     except Refusal as refusal:
         return {name: refused(_undecided(each), refusal) for name, each in studied.items()}
 
 
-def _design_set(studied: Mapping[str, Studied], appraiser: Appraiser) -> dict[str, Verdict]:
+def _design_set(studied: Mapping[str, Studied], appraiser: Appraiser, at_once: bool) -> dict[str, Verdict]:
     network = appraiser.network
     pairings = {name: findings.pairing(network, name) for name in studied}
     wrong = {name for name, reasons in pairings.items() if reasons and reasons[0].code == "wrong_pairing"}
     wishes = {name: Wish() if name in wrong else studied[name].wish for name in network.nodes if network.links[name]}
-    orders, changes = _chosen(appraiser, wishes)
+    search = JointSearch(appraiser, wishes)
+    changes = search.best()
+    sets = [list(changes)] if at_once else sets_of(changes, appraiser, search)
+    orders = list(filter(None, (write_order({name: changes[name] for name in names}, appraiser) for names in sets)))
     verdicts = {}
     for name, each in studied.items():
         own = {member: changes[member] for order in orders if name in order for member in order}
         if name in wrong:
             verdict = replace(_undecided(each), reasons=(*pairings.pop(name), *each.notes))
         elif name in wishes:
-            verdict = _changed(name, each, appraiser, own) if own else _unchanged(name, each, appraiser)
+            verdict = _changed(name, each, appraiser, own) if own else _unchanged(name, each, appraiser, search)
         else:
             verdict = each.verdict
         partners = findings.partners_of(name, appraiser, each.declared, own)
         reasons = (*verdict.reasons, *pairings.get(name, ()), *findings.found_note(partners))
         verdicts[name] = replace(verdict, reasons=reasons, partners=partners)
     return verdicts
-
-
-def _chosen(appraiser: Appraiser, wishes: Mapping[str, Wish]) -> tuple[list[tuple[str, ...]], Changes]:
-    """Each set in the order of its writes, and the gains. A set that cannot go in stably is dropped."""
-    search = JointSearch(appraiser, wishes)
-    changes = search.best()
-    sets = sets_of(changes, appraiser, search)
-    return list(
-        filter(None, (write_order({name: changes[name] for name in names}, appraiser) for names in sets))
-    ), changes
 
 
 def _undecided(studied: Studied) -> Verdict:
@@ -213,7 +217,7 @@ def _bound_to(name: str, network: Network) -> list[str]:
     return [other for other, kind in links.items() if kind != "downstream"] or list(links)
 
 
-def _unchanged(name: str, studied: Studied, appraiser: Appraiser) -> Verdict:
+def _unchanged(name: str, studied: Studied, appraiser: Appraiser, search: JointSearch) -> Verdict:
     """The verdict of a loop that has partners, and gets no new gains."""
     lone, network, wish = studied.verdict, appraiser.network, studied.wish
     in_manual = findings.fragile_in_manual(name, appraiser)
@@ -225,6 +229,8 @@ def _unchanged(name: str, studied: Studied, appraiser: Appraiser) -> Verdict:
         reason = findings.unchecked(_bound_to(name, network))
     elif appraiser.passed_on_excess(name, wanted) > 0:
         reason = findings.passed_on(fault, appraiser.error_growth(name, wanted), network.related(name, "downstream"))
+    elif wanted and not appraiser.unknown(wanted) and search.is_held_by_doubt(name):
+        reason = findings.doubted(_bound_to(name, network), fault)
     else:
         reason = findings.withdrawn(_bound_to(name, network), appraiser.unknown(wanted), fault)
     needs = network.nodes[name].needs

@@ -27,6 +27,8 @@ SMALL_STEP = 1.5
 _PASSED_ON = 1.15
 # "No worse than it runs" is meant to within this much, which keeps the running gains themselves off the constraint.
 _SAME = 0.01
+# Any change brings the doubt of its coupling, which the running gains lack. So the wider bands may lose this much.
+_DOUBT = 0.05
 # A peak sensitivity that passes its limit by this many standard errors is charged for, with this weight on the square
 # of the logarithm: 12% over the limit is worth a change.
 _SURELY, _FRAGILITY = 2.0, 15.0
@@ -75,12 +77,19 @@ class Standing:
 
 
 class Appraiser:
-    """`running` holds what unknown partners run, and `unsure` each loop's peers whose answer to it is unknown."""
+    """`running` holds what unknown partners run, and `unsure` each loop's peers whose answer to it is unknown.
+
+    A small step is measured from a loop's gains in `anchors`, if it has some there.
+    """
 
     def __init__(
-        self, network: Network, running: Mapping[str, Controller], unsure: Mapping[str, Collection[str]]
+        self,
+        network: Network,
+        running: Mapping[str, Controller],
+        unsure: Mapping[str, Collection[str]],
+        anchors: Changes,
     ) -> None:
-        self.network, self._running, self.unsure = network, running, unsure
+        self.network, self._running, self._unsure, self._anchors = network, running, unsure, anchors
         self._influences = {name: sorted(network.influences(name)) for name in network.nodes}
         self._standing = lru_cache(_REMEMBERED)(self._stand)
         self._as_it_runs = lru_cache(None)(lambda name, situation: self._stand(name, situation, ()))
@@ -125,7 +134,8 @@ class Appraiser:
             if name not in changes or situation != USUAL:
                 old = self.standing(name, {}, situation)
                 peak = math.log(min(new.peak, _FAR) / max(min(old.peak, _FAR), new.needs.limits.max_sensitivity))
-                parts.append(_bounded([peak, *(new.evidence - np.maximum(old.evidence, 0))], new) - _SAME)
+                evidence = new.evidence - np.maximum(old.evidence + _DOUBT, 0)
+                parts.append(_bounded([peak - _SAME, _least_margin(old) - new.margin, *evidence], new))
         return np.concatenate(parts)
 
     def error_growth(self, name: str, changes: Changes) -> float:
@@ -145,15 +155,14 @@ class Appraiser:
         node = self.network.nodes[name]
         for outer in self.network.related(name, "outer"):
             if outer not in self.network.nodes:  # the small-gain theorem, on a bound of its response
-                change = np.abs(self.network.setpoint_response(name, changes, name).value - 1)
+                new, old = (self.network.setpoint_response(name, each, name).value for each in (changes, self._anchors))
                 pid = self._running.get(outer)
                 corner = _UNKNOWN_BANDWIDTH / pid.ti if isinstance(pid, Pid) and pid.ki else np.inf
                 bound = _UNKNOWN_PEAK * np.minimum(corner / node.frequencies, 1)
-                yield outer, float(np.max(change * bound)) - _OF_UNKNOWN_MARGIN
-        for peer in self.unsure.get(name, ()):
-            new = self.standing(name, changes).loop.law
-            rise = np.abs(new.response / node.needs.rate.law(node.running).response)
-            yield peer, math.log(float(rise.max()) / SMALL_STEP)
+                yield outer, float(np.max(np.abs(new / old - 1) * bound)) - _OF_UNKNOWN_MARGIN
+        for peer in self._unsure.get(name, ()):
+            new, old = (node.needs.rate.law(each.get(name, node.running)).response for each in (changes, self._anchors))
+            yield peer, math.log(float(np.abs(new / old).max()) / SMALL_STEP)
 
     def unknown(self, changes: Changes) -> list[str]:
         """The partners whose data show nothing, and for which the `changes` are more than a small step."""
@@ -165,9 +174,13 @@ class Appraiser:
         for name in self.affected(changes):
             for situation, new in self.standings(name, changes).items():
                 own = name in changes and situation == USUAL
-                least = MIN_MARGIN if own else min(MIN_MARGIN, self.standing(name, {}, situation).margin - _SAME)
+                least = MIN_MARGIN if own else _least_margin(self.standing(name, {}, situation))
                 if not (new.loop.stable and new.margin >= least):
                     yield name, situation
+
+
+def _least_margin(running: Standing) -> float:
+    return min(MIN_MARGIN, running.margin - _SAME)
 
 
 def _bounded(excesses: list[float], standing: Standing) -> Array:

@@ -134,6 +134,14 @@ def unchecked(partners: Iterable[str]) -> Reason:
     )
 
 
+def doubted(partners: Iterable[str], fault: str | None) -> Reason:
+    return Reason(
+        "too_lively" if fault else "not_enough_evidence",
+        f"{fault or 'Better gains seem to exist.'} The data cannot certify new ones beside {listed_text(partners)}. "
+        "Log more setpoint steps on each of these loops.",
+    )
+
+
 def passed_on(fault: str | None, growth: float, downstream: Iterable[str]) -> Reason:
     return Reason(
         "partner_at_risk",

@@ -68,6 +68,18 @@ class JointSearch:
     def admits(self, changes: Changes) -> bool:
         return all(np.all(self.excesses(name, changes) <= 0) for name in self._appraiser.affected(changes))
 
+    def is_held_by_doubt(self, name: str) -> bool:
+        """Whether a share of the loop's own change would be worth making, if the estimates were certain."""
+        appraiser, running, names = self._appraiser, self._nodes[name].running, self._appraiser.affected([name])
+
+        def tempts(changes: Changes) -> bool:
+            most = {n: max(appraiser.peak(n, {}), self._nodes[n].needs.limits.max_sensitivity) for n in names}
+            robust = all(appraiser.peak(each, changes) <= most[each] for each in names)
+            return robust and self._value(changes, names) < self._value({}, names) - _TOLL
+
+        shares = self._toward(name, running)[:-1] if self._wishes[name].free else ()
+        return any(tempts({name: PidSpace(self._nodes[name].needs).pid(x)}) for x in shares)
+
     def _own_allowance(self, name: str) -> Array | float:
         """A mend that its own design could take only part of the way need go no further here."""
         candidate, needs = self._wishes[name].candidate, self._nodes[name].needs

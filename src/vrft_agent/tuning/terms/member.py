@@ -25,7 +25,8 @@ class Member:
 
     `declared` holds those of the configuration: the loop's own inner and outer loops, and its group as peers.
     `running` holds what partners run, for those whose own data may not come. A `fixed` loop keeps its gains, whatever
-    a joint design would like.
+    a joint design would like. Small steps beside an unknown partner would add up to a large one, so they are measured
+    from the `anchor`, where there is one: the gains from before the first of them.
     """
 
     data: LoopData
@@ -35,3 +36,4 @@ class Member:
     declared: Mapping[str, Relation] = field(default_factory=dict)
     running: Mapping[str, Controller] = field(default_factory=dict)
     fixed: bool = False
+    anchor: Controller | None = None
