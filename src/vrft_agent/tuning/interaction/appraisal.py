@@ -35,6 +35,8 @@ _SURELY, _FRAGILITY = 2.0, 15.0
 # Where the loop gain is high, only the plant's sign matters, and no tuning changes that. So with peers in manual the
 # coupling's error counts there up to this share, and does not hide what happens at the crossover.
 _SIGN_KEPT = 0.2
+# The first of a requirement's evidence: the independent estimate, and that a standard error away.
+_NARROW_BANDS = 2
 _FAR, _REMEMBERED = 30.0, 256
 
 
@@ -135,8 +137,17 @@ class Appraiser:
                 old = self.standing(name, {}, situation)
                 peak = math.log(min(new.peak, _FAR) / max(min(old.peak, _FAR), new.needs.limits.max_sensitivity))
                 evidence = new.evidence - np.maximum(old.evidence + _DOUBT, 0)
-                parts.append(_bounded([peak - _SAME, _least_margin(old) - new.margin, *evidence], new))
+                margin = _least_margin(old) - new.margin
+                asked = [margin, *evidence] if self._vouches(name, changes) else evidence[:_NARROW_BANDS]
+                parts.append(_bounded([peak - _SAME, *asked], new))
         return np.concatenate(parts)
+
+    def _vouches(self, name: str, changes: Changes) -> bool:
+        """Whether the set's stability rests on this loop's certificate.
+
+        Peers share their poles, so the one that changes speaks for both. An inner loop cannot speak for its outer one.
+        """
+        return not changes.keys().isdisjoint((name, *self.network.below(name)))
 
     def error_growth(self, name: str, changes: Changes) -> float:
         """The factor on the loop's everyday error."""
@@ -175,7 +186,7 @@ class Appraiser:
             for situation, new in self.standings(name, changes).items():
                 own = name in changes and situation == USUAL
                 least = MIN_MARGIN if own else _least_margin(self.standing(name, {}, situation))
-                if not (new.loop.stable and new.margin >= least):
+                if not new.loop.stable or (self._vouches(name, changes) and new.margin < least):
                     yield name, situation
 
 

@@ -73,6 +73,9 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
             if table.is_followed_by(moving[name], [moving[other] for other in used if other != name]):
                 used.remove(name)
                 rejected[name] = "follows_loop"
+    for name in [name for name in used if name not in restless]:  # a setpoint may add nothing to its own measurement
+        if not table.by_effect({name: moving[name]}, [moving[other] for other in used if other != name]):
+            used.remove(name)
     left = [Load(name, False, rejected.get(name, "no_effect")) for name in candidates if name not in used]
     return [*(Load(name, True) for name in used), *left]
 
