@@ -1,141 +1,37 @@
 """What should these loops run, given that they act on each other?
 
-Each is first designed as a lone loop, and says whom its moves upset. Those findings make a network of the loops, on
+What each member's study has found makes a network of the loops, on
 which the proposals are then checked, held back, or made anew as a set.
 """
 
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from vrft_agent.tuning.choice.breaches import held_back
 from vrft_agent.tuning.choice.decision import Decision, case_for, room_notes
 from vrft_agent.tuning.choice.prediction import gain_of
-from vrft_agent.tuning.choice.requirements import Requirements
-from vrft_agent.tuning.design import conclude, designed
-from vrft_agent.tuning.examination import Examination, guarded, refused
+from vrft_agent.tuning.design import conclude
+from vrft_agent.tuning.examination import guarded, refused
 from vrft_agent.tuning.health.figures import retune_from
 from vrft_agent.tuning.interaction import findings
-from vrft_agent.tuning.interaction.answers import Answer, estimate_answer
 from vrft_agent.tuning.interaction.appraisal import Appraiser
 from vrft_agent.tuning.interaction.joint import JointSearch, Wish
-from vrft_agent.tuning.interaction.links import Cascade, cascade_of, components, joined
+from vrft_agent.tuning.interaction.links import components, joined
 from vrft_agent.tuning.interaction.network import Changes, Links, Network
-from vrft_agent.tuning.interaction.node import Node
 from vrft_agent.tuning.interaction.own_gains import Among
-from vrft_agent.tuning.interaction.replay import replay_of
 from vrft_agent.tuning.interaction.together import sets_of, write_order
-from vrft_agent.tuning.loads.partner_tests import upset_rows
-from vrft_agent.tuning.loads.selection import answering
-from vrft_agent.tuning.terms.controller import Controller, Pid
-from vrft_agent.tuning.terms.data import LoopData
+from vrft_agent.tuning.members import Studied, study_member
 from vrft_agent.tuning.terms.member import Member
-from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX, Relation
 from vrft_agent.tuning.terms.refusal import Refusal
-from vrft_agent.tuning.terms.settings import Settings
-from vrft_agent.tuning.terms.verdict import Reason, Retune, Verdict
+from vrft_agent.tuning.terms.verdict import Retune, Verdict
 
-# Each peer doubles the situations in which a loop must be robust.
-_MOST_PEERS = 3
 # A change was held back if its loop's own goal is worse off by this logarithm.
 _HELD = 0.03
-
-
-@dataclass(frozen=True, eq=False)
-class Studied:
-    """A loop's `verdict` as a lone one, and what its data say of the others. It holds no rows.
-
-    `notes` are the reasons that any verdict on these data gives. `node` is None where they do not show the plant.
-    `unseen` are the declared peers whose signals were not at hand.
-    """
-
-    verdict: Verdict
-    settings: Settings
-    notes: tuple[Reason, ...] = ()
-    node: Node | None = None
-    wish: Wish = field(default_factory=Wish)
-    seen: Mapping[str, Relation] = field(default_factory=dict)
-    declared: Mapping[str, Relation] = field(default_factory=dict)
-    running: Mapping[str, Controller] = field(default_factory=dict)
-    unseen: tuple[str, ...] = ()
-    anchor: Controller | None = None
 
 
 def design_members(members: Mapping[str, Member]) -> dict[str, Verdict]:
     """A partner that is not among the members counts as one whose data show nothing."""
     return design_sets({name: study_member(name, member) for name, member in members.items()})
-
-
-def study_member(name: str, member: Member, second: LoopData | None = None) -> Studied:
-    """The costly part, which needs no other member's result."""
-    cascade, settings = cascade_of(name, member), member.settings
-    lone = designed(apart_from(cascade, member), settings, member.installation, second)
-    verdict, needs = lone.verdict, lone.needs
-    seen, answers = find_partners(name, member, cascade, lone.examined)
-    node = node_of(lone.examined, needs, answers) if needs else None
-    code = verdict.reasons[0].code
-    settled = verdict.verdict != "refuse" or code == "no_feasible_controller"
-    tunable = isinstance(verdict.running, Pid) and settings.structure != "arx" and settings.reference == "auto"
-    free = settled and tunable and not member.fixed and not (settings.goal_is_open and verdict.controller is None)
-    candidate = None if member.fixed else verdict.controller
-    wish = Wish(candidate, free, urgent=bool(candidate) and code != "improves_performance")
-    unseen = tuple(
-        other for other, kind in member.declared.items() if kind == "peer" and other not in member.neighbours
-    )
-    return Studied(
-        verdict,
-        settings,
-        lone.examined.verdict.reasons,
-        node,
-        wish,
-        seen,
-        member.declared,
-        member.running,
-        unseen,
-        member.anchor,
-    )
-
-
-def node_of(examined: Examination, needs: Requirements, answers: Mapping[str, Answer]) -> Node | None:
-    """None where nobody has said what the loop runs."""
-    nominal, stretches = examined.screened.nominal_controller, examined.screened.stretches
-    replay = replay_of(stretches, needs.rate.factor, needs.loop(nominal)) if nominal else None
-    return Node(needs, answers, replay) if needs.old else None
-
-
-def apart_from(cascade: Cascade, member: Member) -> LoopData:
-    """The loops of its own cascade only repeat a loop's signals, so they are no loads."""
-    repeats = {each + ending for each in cascade.relatives for ending in ("", SETPOINT_SUFFIX)}
-    loads = {load: x for load, x in member.data.loads.items() if load not in repeats}
-    upset = upset_rows(member.data, (each.r for name, each in member.neighbours.items() if name not in cascade.outer))
-    return replace(member.data, loads=loads, upset=upset.astype(float) if upset.any() else None)
-
-
-def find_partners(
-    name: str, member: Member, cascade: Cascade, examined: Examination
-) -> tuple[dict[str, Relation], dict[str, Answer]]:
-    """A loop that another leads has no moves of its own, and its error is its leader's doing. So it is nobody's peer,
-    unless the configuration says so."""
-    grouped = [other for other, kind in member.declared.items() if kind == "peer" and other in member.neighbours]
-    others = {
-        other: each
-        for other, each in member.neighbours.items()
-        if other not in cascade.relatives and (other in grouped or cascade.led.isdisjoint((name, other)))
-    }
-    upset, answers = [], {}
-    with suppress(Refusal), guarded():
-        upset = answering(examined.screened, {other: (each.r, each.y) for other, each in others.items()})
-        likeliest = sorted(
-            {*upset, *grouped} & others.keys(),
-            key=lambda other: (other not in grouped, [*upset, other].index(other), other),
-        )
-        peers = {other: others[other] for other in likeliest[:_MOST_PEERS]} if examined.study else {}
-        estimates = {other: estimate_answer(examined.screened, other, peers) for other in peers}
-        answers = {other: answer for other, answer in estimates.items() if answer}
-    seen: dict[str, Relation] = dict.fromkeys(upset, "downstream")
-    seen.update(dict.fromkeys(cascade.inner, "inner"))
-    seen.update(dict.fromkeys(cascade.outer, "outer"))
-    return seen, answers
 
 
 def design_sets(studied: Mapping[str, Studied], at_once: bool = False) -> dict[str, Verdict]:
@@ -149,21 +45,25 @@ def design_sets(studied: Mapping[str, Studied], at_once: bool = False) -> dict[s
 def divided(studied: Mapping[str, Studied]) -> list[tuple[dict[str, Studied], Links]]:
     """The sets that can be designed apart, each with its links."""
     links = joined(*({name: getattr(each, key) for name, each in studied.items()} for key in ("seen", "declared")))
-    return [({n: studied[n] for n in names}, {n: links[n] for n in names}) for names in components(links)]
+    running = {name: each.verdict.running for name, each in studied.items() if each.verdict.running}
+
+    def informed(name: str) -> Studied:
+        own = studied[name]
+        sideways = (other for other, kind in links[name].items() if kind in ("peer", "downstream"))
+        one_way = own.unmoved.union(
+            other for other in links[name] if other in studied and name in studied[other].unmoved
+        )
+        known = {**own.running, **{other: running[other] for other in links[name] if other in running}}
+        return replace(own, unsure=tuple(other for other in sideways if other not in one_way), running=known)
+
+    return [({n: informed(n) for n in names}, {n: links[n] for n in names}) for names in components(links)]
 
 
 def appraiser_of(studied: Mapping[str, Studied], links: Links) -> Appraiser:
-    """A peer is unsure if this loop upsets it, or may, and nothing shows how much comes back."""
     network = Network({name: each.node for name, each in studied.items() if each.node}, links)
     running = {name: gains for each in studied.values() for name, gains in each.running.items()}
-    running |= {name: each.verdict.running for name, each in studied.items() if each.verdict.running}
     unsure = {
-        name: [
-            peer
-            for peer in network.related(name, "peer")
-            if peer in studied[name].unseen or (peer in studied[name].seen and peer not in network.nodes)
-        ]
-        for name in network.nodes
+        name: [each for each in studied[name].unsure if each not in network.peers(name)] for name in network.nodes
     }
     return Appraiser(network, running, unsure, {name: each.anchor for name, each in studied.items() if each.anchor})
 

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vrft_agent.tuning.interaction.nearness import nearest
-from vrft_agent.tuning.sets import Studied, design_set, divided, study_member
+from vrft_agent.tuning.members import Studied, study_member
+from vrft_agent.tuning.sets import design_set, divided
 from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.member import Member, Neighbour
 from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX

@@ -12,7 +12,8 @@ from vrft_agent.tuning.diagnosis import misfit
 from vrft_agent.tuning.examination import examine, guarded, plant_model, refused
 from vrft_agent.tuning.interaction.links import cascade_of
 from vrft_agent.tuning.interaction.own_gains import Among
-from vrft_agent.tuning.sets import Studied, among, apart_from
+from vrft_agent.tuning.members import Studied, apart_from
+from vrft_agent.tuning.sets import among
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.installation import PLAIN, Installation

@@ -14,8 +14,8 @@ from tests.support.loops import codes
 from vrft_agent import Pid, design
 from vrft_agent.tuning.interaction.appraisal import SMALL_STEP
 from vrft_agent.tuning.interaction.findings import relative_gain
-from vrft_agent.tuning.interaction.network import Situation
-from vrft_agent.tuning.sets import among, design_members, design_sets, study_member
+from vrft_agent.tuning.members import study_member
+from vrft_agent.tuning.sets import among, design_members, design_sets
 from vrft_agent.tuning.site import design_site
 from vrft_agent.tuning.steering import steering_among
 
@@ -98,7 +98,7 @@ def test_the_network_knows_what_new_gains_of_both_loops_do(factor, manual):
     closed = [name for name in changes if name not in manual]
     appraiser = among("TIC1", studied(OPPOSED)).appraiser
     if not OPPOSED.is_stable(changes, closed):
-        assert ("TIC1", Situation(manual)) in appraiser.uncertified(changes) or not OPPOSED.is_stable(changes, ["TIC2"])
+        assert ("TIC1", manual) in appraiser.uncertified(changes) or not OPPOSED.is_stable(changes, ["TIC2"])
     elif factor == 2:
         assert not list(appraiser.uncertified(changes))
         assert appraiser.peak("TIC1", changes) == pytest.approx(OPPOSED.peak_of("TIC1", changes), rel=0.06)
@@ -109,6 +109,32 @@ def test_beside_a_declared_peer_that_never_moves_a_gain_rises_only_a_little():
     new, old = verdicts["TIC1"].controller, OPPOSED.running["TIC1"]
     assert 1 < max(new.kp / old.kp, new.ki / old.ki) <= 1.02 * SMALL_STEP
     assert verdicts["TIC2"].verdict == "refuse"
+
+
+def test_a_small_step_is_measured_from_where_the_first_one_began():
+    first, still = members(OPPOSED, declared=True, still=["TIC2"]).values()
+    earlier = replace(OPPOSED.running["TIC1"], kp=OPPOSED.running["TIC1"].kp / SMALL_STEP)
+    assert (
+        codes(design_members({"TIC1": replace(first, anchor=earlier), "TIC2": still})["TIC1"])[0] == "partner_unknown"
+    )
+
+
+def test_a_spell_in_manual_does_not_hide_a_peer():
+    log = OPPOSED.log(np.random.default_rng(1), 3000)
+    log["TIC2"] = replace(log["TIC2"], auto=np.arange(3000) > 250)
+    verdicts = design_site(OPPOSED.site(log, declared=False), starmap)
+    assert [partner.relation for verdict in verdicts.values() for partner in verdict.partners] == ["peer"] * 2
+
+
+def test_inner_loops_with_opposing_effects_are_not_changed_unlike():
+    first, second, vessel = lag(1, 12, 4), lag(1, 5, 1), lag(1, 25, 4)
+    paths = {("FIC2", "FIC2"): first, ("FIC3", "FIC3"): second}
+    paths |= {("TIC1", "FIC2"): vessel * first, ("TIC1", "FIC3"): 0.7 * vessel * second}
+    running = {"TIC1": Pid(1.2, 35), "FIC2": Pid(1.1, 12), "FIC3": Pid(0.3, 5)}
+    network = Network(running, paths, {("FIC2", "TIC1"): 1.0, ("FIC3", "TIC1"): -1.0})
+    all_three = studied(network)
+    assert network.peak({name: all_three[name].verdict.controller for name in ("TIC1", "FIC3")}) > 2
+    assert not is_harmful(network, design_sets(all_three))
 
 
 def test_a_wrong_pairing_is_named_and_not_tuned():

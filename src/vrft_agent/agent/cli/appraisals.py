@@ -30,7 +30,14 @@ from vrft_agent.tuning.terms.verdict import Reason
 
 
 def check_gains(
-    gains: Sequence[Pid], log: Path | None, path: Path, name: str | None, report: Path | None, *, as_json: bool
+    gains: Sequence[Pid],
+    log: Path | None,
+    path: Path,
+    name: str | None,
+    report: Path | None,
+    clock: Clock,
+    *,
+    as_json: bool,
 ) -> None:
     with one_thread():
         if log:
@@ -40,7 +47,7 @@ def check_gains(
         else:
             with reading(path) as (config, session):
                 live = collected_loop(config, name)
-                stored = stored_case(session, config, live)
+                stored = stored_case(session, clock.now(), config, live)
             name, loop, data, steering = live.name, live.config, stored.data, stored.steering
             notes = (f"Read {len(data):,} stored rows, up to {local_time(stored.until)}.",)
         candidates = [loop.form.structured(pid) for pid in gains]
@@ -94,7 +101,7 @@ def propose_gains(wish: Pid | float, path: Path, name: str, clock: Clock, *, as_
             requests.settle_data(config, clock.now(), usable_batch(session, loop))
         with database.reading() as session:
             pending = requests.check_request(session, clock.now(), config, account, loop)
-            case = stored_case(session, config, loop)
+            case = stored_case(session, clock.now(), config, loop)
         if refusal := case.steering.refusal:
             raise DecisionError(f"The stored data of {loop.name} can certify no gains. {refusal.message}")
         pid, asked = (wish, "these gains") if isinstance(wish, Pid) else _paced(case.steering, pending, wish)

@@ -15,7 +15,8 @@ from vrft_agent.connectors.logs.records import Log
 from vrft_agent.tuning.design import design_for_plc
 from vrft_agent.tuning.health.figures import Health
 from vrft_agent.tuning.health.measure import health_under
-from vrft_agent.tuning.sets import design_sets, study_member
+from vrft_agent.tuning.members import study_member
+from vrft_agent.tuning.sets import design_sets
 from vrft_agent.tuning.site import Site, study_around
 from vrft_agent.tuning.steering import Steering, steering_among
 from vrft_agent.tuning.terms.controller import Pid

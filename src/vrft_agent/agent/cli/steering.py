@@ -20,6 +20,7 @@ _LARGEST_FACTOR = 20.0
 
 @app.command()
 def check(
+    context: typer.Context,
     candidate: Annotated[
         list[str], typer.Option(metavar=GAINS, help="Gains in standard form, in seconds. May be repeated.")
     ],
@@ -41,7 +42,7 @@ def check(
     if report and len(gains) > 1:
         raise InputError("--report shows one set of gains; give one --candidate.")
     check_is_page(report, "--report")
-    check_gains(gains, log, config, loop, report, as_json=as_json)
+    check_gains(gains, log, config, loop, report, clock_of(context), as_json=as_json)
 
 
 @app.command()

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
-from vrft_agent.agent.daemon.members import grounds_for, read_member
+from vrft_agent.agent.daemon.members import gather_members, grounds_for
+from vrft_agent.agent.lifecycle.partners import partners_now
 from vrft_agent.agent.lifecycle.redesign import TELLING_ROWS, ended_at, latest_batch
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
 from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.errors import InputError, VrftError
-from vrft_agent.storage.models import Batch
-from vrft_agent.tuning.steering import Steering
+from vrft_agent.storage.models import Batch, Tuning
+from vrft_agent.storage.queries import newest
+from vrft_agent.tuning.members import study_member
+from vrft_agent.tuning.steering import Steering, steering_among
 from vrft_agent.tuning.terms.data import LoopData
 from vrft_agent.tuning.terms.settings import Settings
 
@@ -55,15 +58,28 @@ def usable_batch(session: Session, loop: LiveLoop) -> Batch:
     return batch
 
 
-def stored_case(session: Session, config: Config, loop: LiveLoop) -> StoredCase:
+def _latest_ids(session: Session, name: str) -> tuple[int, ...]:
+    """They change when a partner gets new gains, or closes a batch."""
+    return tuple(each.id for each in (newest(session, Tuning, name), newest(session, Batch, name)) if each)
+
+
+def stored_case(session: Session, now: float, config: Config, loop: LiveLoop) -> StoredCase:
     """The data that the daemon's next design would have, if it were due now."""
     batch = usable_batch(session, loop)
     size = batch.samples // TELLING_ROWS if batch.closed_at is None else batch.closed_at
-    key = config.storage.path.resolve(), config.digest, batch.id, batch.started_at, size
+    beside = tuple(_latest_ids(session, name) for name in partners_now(session, loop))
+    key = config.storage.path.resolve(), config.digest, batch.id, batch.started_at, size, beside
     if key not in _studied:
         grounds = grounds_for(session, config, loop, batch)
-        own = read_member(session, config, loop, grounds).unpacked()
-        steering = Steering(own.data, own.settings, own.installation, ())
+        stored = gather_members(session, now, config, loop, grounds)
+        members = {name: each.unpacked() for name, each in stored.items()}
+        own = members[loop.name]
+        if stored[loop.name].is_alone:
+            steering = Steering(own.data, own.settings, own.installation, ())
+        else:
+            steering = steering_among(
+                loop.name, own, {name: study_member(name, each) for name, each in members.items()}, ()
+            )
         _studied[key] = StoredCase(grounds.pool.batches, ended_at(batch), own.settings, own.data, steering)
         if len(_studied) > _KEPT:
             _studied.popitem(last=False)

@@ -19,7 +19,7 @@ from vrft_agent.agent.views.swings import logged_swing
 from vrft_agent.connectors.logs.reader import LogFile
 from vrft_agent.errors import InputError
 from vrft_agent.tuning.health.spread import Group, group_swings
-from vrft_agent.tuning.sets import Studied, study_member
+from vrft_agent.tuning.members import Studied, study_member
 from vrft_agent.tuning.site import design_site
 from vrft_agent.tuning.terms.member import Member
 from vrft_agent.tuning.terms.verdict import Reason, Verdict
@@ -92,7 +92,7 @@ def _refusal(message: str, sample_time: float) -> Verdict:
 
 def _unstudied(cause: str, _name: str, member: Member) -> Studied:
     verdict = _failed(cause, member.settings.sample_time)
-    return Studied(verdict, member.settings, declared=member.declared, running=member.running)
+    return Studied(verdict=verdict, settings=member.settings, declared=member.declared, running=member.running)
 
 
 def _unchecked(cause: str, studied: Mapping[str, Studied], _links: object) -> dict[str, Verdict]:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
@@ -24,7 +25,7 @@ from vrft_agent.agent.loops.neighbours import neighbours
 from vrft_agent.agent.loops.resampling import StoredLoads
 from vrft_agent.agent.loops.samples import PackedPool, read_pool
 from vrft_agent.errors import InputError
-from vrft_agent.storage.models import Batch, Tuning
+from vrft_agent.storage.models import Batch, Proposal, Tuning
 from vrft_agent.storage.queries import last_partner_change, newest
 from vrft_agent.tuning.terms.controller import Controller
 from vrft_agent.tuning.terms.installation import Installation
@@ -61,6 +62,7 @@ class StoredMember:
     found: Mapping[str, Relation]
     running: Mapping[str, Controller]
     fixed: bool = False
+    anchor: Controller | None = None
 
     @property
     def is_alone(self) -> bool:
@@ -71,7 +73,7 @@ class StoredMember:
         loads, others = self.beside.with_neighbours()
         known = {name: relation for name, relation in self.found.items() if relation != "downstream"}
         data, declared = replace(self.pool.unpacked(), loads=loads), known | dict(self.declared)
-        return Member(data, self.settings, self.installation, others, declared, self.running, self.fixed)
+        return Member(data, self.settings, self.installation, others, declared, self.running, self.fixed, self.anchor)
 
 
 def grounds_for(session: Session, config: Config, loop: LiveLoop, batch: Batch) -> Grounds:
@@ -108,7 +110,21 @@ def read_member(session: Session, config: Config, loop: LiveLoop, grounds: Groun
     beside = read_loads(session, config, loop.name, times_of(pool.batches), neighbours=others)
     running = {name: gains for name in {*partners, *beside.neighbours} if (gains := _running(session, config, name))}
     found = found_partners(session, loop.name)
-    return StoredMember(pool, grounds.settings, grounds.installation, beside, dict(loop.declared), found, running)
+    member = StoredMember(pool, grounds.settings, grounds.installation, beside, dict(loop.declared), found, running)
+    return replace(member, anchor=_anchor(session, grounds.batch.tuning) if partners else None)
+
+
+def _anchor(session: Session, tuning: Tuning) -> Controller | None:
+    """The gains from before the latest run of proposals that went in beside a partner whose data showed nothing."""
+    gains, anchor = tuning.controller, None
+    applied = select(Proposal).where(Proposal.loop == tuning.loop, Proposal.state.in_(("applied", "confirmed")))
+    for proposal in session.scalars(applied.order_by(Proposal.id.desc())).all():
+        partners = proposal.design.verdict.get("partners") or ()
+        blind = any(each["relation"] != "inner" and each["old_peak_sensitivity"] is None for each in partners)
+        if not (blind and proposal.applied and proposal.applied.controller == gains):
+            break
+        gains = anchor = proposal.previous.controller
+    return controller_from_json(anchor) if anchor else None
 
 
 def _with_data(session: Session, now: float, config: Config, first: LiveLoop) -> Iterator[tuple[LiveLoop, Batch]]:

@@ -64,7 +64,7 @@ def run_design(
 
 def study_stored(name: str, stored: StoredMember) -> Study:
     """A cascade that was found earlier has to show again, or it could never lapse."""
-    from vrft_agent.tuning.sets import study_member
+    from vrft_agent.tuning.members import study_member
 
     member = stored.unpacked()
     peers = {other: relation for other, relation in member.declared.items() if relation == "peer"}
@@ -80,11 +80,15 @@ def study_stored(name: str, stored: StoredMember) -> Study:
 
 
 def design_studied(studies: Mapping[str, Study], found: Mapping[str, Mapping[str, Relation]]) -> dict[str, Verdict]:
-    """`found` holds each loop's stored links, which count whether or not these data show them."""
+    """`found` holds each loop's stored links, which count whether or not these data show them.
+
+    New gains start the partners' data afresh, and would void their proposals. So a set's changes all go together.
+    """
     from vrft_agent.tuning.sets import design_sets
 
     studied = {name: pickle.loads(study.packed) for name, study in studies.items()}
-    return design_sets({name: replace(each, seen={**each.seen, **found[name]}) for name, each in studied.items()})
+    linked = {name: replace(each, seen={**each.seen, **found[name]}) for name, each in studied.items()}
+    return design_sets(linked, at_once=True)
 
 
 def run_health(

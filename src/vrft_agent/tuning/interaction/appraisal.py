@@ -21,8 +21,11 @@ from vrft_agent.tuning.terms.data import Array
 # An outer loop whose data show nothing is taken to have a complementary sensitivity of up to the first figure, which
 # falls off from the second over its integral time. A change of its inner loop may use the third share of its margin.
 _UNKNOWN_PEAK, _UNKNOWN_BANDWIDTH, _OF_UNKNOWN_MARGIN = 1.5, 8.0, 0.4
-# Beside a peer whose data show nothing, a gain rises by no more than this factor.
-SMALL_STEP = 1.5
+# Beside a peer whose data show nothing, the loop gain rises by no more than this factor, where it passes the second.
+SMALL_STEP, _ACTS = 1.5, 0.1
+# A loop downstream may act back unseen. A larger step must then bear this many times the plant's gain, as far as that
+# loop reaches, with a peak sensitivity that passes the limit by no more than the second factor.
+_UNKNOWN_RETURN, _STRONGER_PEAK = 2.0, 1.25
 # The everyday error of a loop that upsets others grows by no more than this factor.
 _PASSED_ON = 1.15
 # "No worse than it runs" is meant to within this much, which keeps the running gains themselves off the constraint.
@@ -79,7 +82,7 @@ class Standing:
 
 
 class Appraiser:
-    """`running` holds what unknown partners run, and `unsure` each loop's peers whose answer to it is unknown.
+    """`running` holds what unknown partners run, and `unsure` each loop's partners that may act back unseen.
 
     A small step is measured from a loop's gains in `anchors`, if it has some there.
     """
@@ -99,7 +102,7 @@ class Appraiser:
     def _stand(self, name: str, situation: Situation, changes: tuple[tuple[str, Controller], ...]) -> Standing:
         node, new = self.network.nodes[name], dict(changes)
         loop = node.needs.loop(new.get(name, node.running), coupling := self.network.coupling(name, new, situation))
-        if situation.manual:
+        if situation:
             most = np.abs(coupling.value) * np.maximum(_SIGN_KEPT, 1 / np.abs(loop.gain))
             loop = replace(loop, law=replace(loop.law, coupling=replace(coupling, error=np.fmin(coupling.error, most))))
         return Standing(node.needs, loop)
@@ -163,17 +166,30 @@ class Appraiser:
 
     def unknown_excesses(self, name: str, changes: Changes) -> Iterator[tuple[str, float]]:
         """For each partner whose data show nothing, by how much the change is more than a small step."""
-        node = self.network.nodes[name]
-        for outer in self.network.related(name, "outer"):
-            if outer not in self.network.nodes:  # the small-gain theorem, on a bound of its response
-                new, old = (self.network.setpoint_response(name, each, name).value for each in (changes, self._anchors))
-                pid = self._running.get(outer)
-                corner = _UNKNOWN_BANDWIDTH / pid.ti if isinstance(pid, Pid) and pid.ki else np.inf
-                bound = _UNKNOWN_PEAK * np.minimum(corner / node.frequencies, 1)
-                yield outer, float(np.max(np.abs(new / old - 1) * bound)) - _OF_UNKNOWN_MARGIN
-        for peer in self._unsure.get(name, ()):
-            new, old = (node.needs.rate.law(each.get(name, node.running)).response for each in (changes, self._anchors))
-            yield peer, math.log(float(np.abs(new / old).max()) / SMALL_STEP)
+        network = self.network
+        for outer in network.related(name, "outer"):
+            if outer not in network.nodes:  # the small-gain theorem, on a bound of its response
+                new, old = (network.setpoint_response(name, each, name).value for each in (changes, self._anchors))
+                yield (
+                    outer,
+                    float(np.max(np.abs(new / old - 1) * _UNKNOWN_PEAK * self._reach(outer, name)))
+                    - _OF_UNKNOWN_MARGIN,
+                )
+        for other in self._unsure.get(name, ()):
+            node, loop = network.nodes[name], self.standing(name, changes).loop
+            rise = np.abs(loop.law.acting / node.needs.rate.law(self._anchors.get(name, node.running)).response)
+            excess = math.log(float(np.max(rise, where=np.abs(loop.gain) > _ACTS, initial=1.0)) / SMALL_STEP)
+            if network.links[name][other] == "downstream":
+                stronger = loop.gain * (_UNKNOWN_RETURN ** self._reach(other, name))
+                peak = float(1 / np.abs(1 + stronger).min())
+                excess = min(excess, math.log(peak / (_STRONGER_PEAK * node.needs.limits.max_sensitivity)))
+            yield other, excess
+
+    def _reach(self, unknown: str, by: str) -> Array:
+        """On the grid of the loop `by`: 1 inside the bandwidth that an unknown loop may have, and less above."""
+        pid = self._running.get(unknown)
+        corner = _UNKNOWN_BANDWIDTH / pid.ti if isinstance(pid, Pid) and pid.ki else np.inf
+        return np.asarray(np.minimum(corner / self.network.nodes[by].frequencies, 1))
 
     def unknown(self, changes: Changes) -> list[str]:
         """The partners whose data show nothing, and for which the `changes` are more than a small step."""

@@ -26,7 +26,7 @@ def relative_gain(network: Network, name: str, peer: str) -> tuple[float, float]
     """With its standard error, where its band is narrower than itself, or than 1."""
     if name not in network.nodes or peer not in network.peers(name):
         return None
-    coupling = network.coupling(name, {}, Situation(manual=(peer,)))
+    coupling = network.coupling(name, {}, (peer,))
     value, error = float(coupling.value[0].real), float(coupling.error[0])
     return (value, error) if BAND_ERRORS * error < max(abs(value), 1) else None
 
@@ -77,10 +77,10 @@ def pairing(network: Network, name: str) -> list[Reason]:
 def fragile_in_manual(name: str, appraiser: Appraiser) -> tuple[Situation, str] | None:
     """Where the running gains surely leave too little margin with a peer in manual, and the words for that."""
     situation, old = max(appraiser.standings(name, {}).items(), key=lambda pair: pair[1].sure_peak)
-    if not (situation.manual and old.sure_peak > FRAGILE * old.needs.limits.max_sensitivity):
+    if not (situation and old.sure_peak > FRAGILE * old.needs.limits.max_sensitivity):
         return None
     state = f"has a peak sensitivity of {old.peak:.2f}" if old.loop.stable else "is unstable"
-    return situation, f"With {listed_text(situation.manual)} in manual, the running tuning {state}."
+    return situation, f"With {listed_text(situation)} in manual, the running tuning {state}."
 
 
 def mended(name: str, appraiser: Appraiser, changes: Changes) -> Reason | None:

@@ -9,7 +9,6 @@ it, is the same test as that of det(I + (C / C0 - I) T0) for the whole set.
 """
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
 from functools import cache
 from itertools import chain, combinations
 
@@ -27,19 +26,17 @@ Links = Mapping[str, Mapping[str, Relation]]
 
 # Where the loop gain is below this, an effect on it is not put as a factor, which would grow without bound.
 _NEGLIGIBLE_GAIN = 0.005
+# No data show how several inner loops share their outer loop's action, and their effects may oppose. So where they
+# change unlike, this many times the furthest one's distance from their mean counts as a standard error.
+_UNEVEN = 2.0
+# An effect of this many standard errors counts half.
+_NOISE = 0.5
 _NONE = Coupling(np.ones(len(FREQUENCIES), complex), np.zeros(len(FREQUENCIES)))
 
 
-@dataclass(frozen=True)
-class Situation:
-    """The peers that are in `manual`. Of several inner loops, `inner` is taken to carry all of the action."""
-
-    manual: tuple[str, ...] = ()
-    inner: str | None = None
-
-
-# With every loop in automatic, and the inner loops sharing the action evenly.
-USUAL = Situation()
+# The peers that are in manual.
+Situation = tuple[str, ...]
+USUAL: Situation = ()
 
 
 class Network:
@@ -69,13 +66,11 @@ class Network:
 
     def situations(self, name: str) -> list[Situation]:
         """USUAL comes first."""
-        peers, inner = self.peers(name), self.related(name, "inner")
-        manual = (subset for size in range(len(peers) + 1) for subset in combinations(peers, size))
-        return [*map(Situation, manual), *(Situation(inner=each) for each in inner if len(inner) > 1)]
+        peers = self.peers(name)
+        return [subset for size in range(len(peers) + 1) for subset in combinations(peers, size)]
 
-    def coupling(self, name: str, changes: Changes, situation: Situation = USUAL) -> Coupling:
-        inner = [situation.inner] if situation.inner else self.related(name, "inner")
-        return self._of_inner(inner, name, changes) * self._of_peers(name, changes, situation.manual)
+    def coupling(self, name: str, changes: Changes, manual: Situation = USUAL) -> Coupling:
+        return self._of_inner(self.related(name, "inner"), name, changes) * self._of_peers(name, changes, manual)
 
     def setpoint_response(self, name: str, changes: Changes, by: str) -> Coupling:
         """The factor that the `changes` put on a loop's response to its setpoint, on the grid of the loop `by`."""
@@ -91,7 +86,9 @@ class Network:
 
     def _of_inner(self, inner: Iterable[str], by: str, changes: Changes) -> Coupling:
         parts = [self.setpoint_response(each, changes, by) for each in inner] or [_NONE]
-        return Coupling(np.mean([p.value for p in parts], axis=0), np.mean([p.error for p in parts], axis=0))
+        values, errors = np.array([part.value for part in parts]), np.array([part.error for part in parts])
+        spread = _UNEVEN * np.abs(values - values.mean(axis=0)).max(axis=0)
+        return Coupling(values.mean(axis=0), np.hypot(errors.mean(axis=0), spread))
 
     def _of_peers(self, name: str, changes: Changes, manual: Collection[str]) -> Coupling:
         """A peer that keeps its gains is part of the plant as the data show it, and drops out of the formula."""
@@ -117,7 +114,10 @@ class Network:
         added = shift / (old * (old - shift))
         value, stretch = 1 + added * own.gain.conj() / size, (old / (old - shift)) ** 2
         of_shift = np.sqrt(variance[:, 0, 0]) / np.abs(old - shift) ** 2
-        return Coupling(value, np.hypot(of_shift, np.abs(stretch - value) * own.gain_error) / np.sqrt(size))
+        error = np.hypot(of_shift, np.abs(stretch - value) * own.gain_error) / np.sqrt(size)
+        # An effect that is far inside its own error is mostly noise, which must not pass for a fault.
+        power = np.abs(value - 1) ** 2
+        return Coupling(1 + (value - 1) * power / (power + (_NOISE * error) ** 2 + np.finfo(float).tiny), error)
 
     def _entry(self, row: str, column: str, by: str) -> tuple[np.ndarray, np.ndarray]:
         if row != column:

@@ -42,7 +42,8 @@ class Among:
         for name in appraiser.affected(changes):
             standings = appraiser.standings(name, changes).items()
             others = {situation: each for situation, each in standings if (name, situation) != (self.name, USUAL)}
-            if others and (worst := max(others, key=lambda situation: others[situation].peak)):
+            if others:
+                worst = max(others, key=lambda situation: others[situation].peak)
                 new, old = others[worst], appraiser.standing(name, {}, worst)
                 if new.loop.stable and new.peak > _CLEARLY * max(old.peak, limit := new.needs.limits.max_sensitivity):
                     message = f"The peak sensitivity of {_in(name, worst)} is {new.peak:.2f}; the limit is {limit:g}."
@@ -64,4 +65,4 @@ class Among:
 
 
 def _in(name: str, situation: Situation) -> str:
-    return f"{name}, with {listed_text(situation.manual)} in manual," if situation.manual else name
+    return f"{name}, with {listed_text(situation)} in manual," if situation else name

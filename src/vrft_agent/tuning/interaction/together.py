@@ -47,7 +47,7 @@ def write_order(changes: Changes, appraiser: Appraiser) -> tuple[str, ...] | Non
 
     def stable(names: Collection[str]) -> bool:
         """A stage is short, so nobody is taken to put a loop in manual during it."""
-        return all(situation.manual for _, situation in appraiser.uncertified(stage(names)))
+        return all(situation for _, situation in appraiser.uncertified(stage(names)))
 
     return _ordered((), list(changes), stable, roughness)
 

@@ -37,8 +37,8 @@ _JUMP, _FINEST, _REWEIGHTINGS = 3.0, 1e-3, 4
 _SHRINKAGE, _SURROGATES = 3.0, 16
 # A signal is no use with more than this share of it missing, since each gap hides its moves.
 _MOST_MISSING = 0.05
-# A signal that moves in a smaller share of the rows is a setting.
-_SELDOM = 0.02
+# Whether another loop answers at all shows with up to this share missing.
+_MOST_UNSEEN = 0.5
 _ROUNDING = 1e-10
 # A move is passed over for twice this many rows.
 _AFTER_MOVE = 34
@@ -56,12 +56,10 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
     moving = {name: parts for name, parts in signals.items() if any(map(np.ptp, parts))}
     rejected: dict[str, Rejection] = {name: "with_setpoint" for name in moving if table.is_tied_to(moving[name])}
     rejected |= {name: "gaps" for name, values in candidates.items() if table.missing(values) > _MOST_MISSING}
-    # Somebody sets a signal that seldom moves, so it cannot answer the loop in ways too roundabout to show.
-    restless = {name for name, parts in moving.items() if np.mean(np.diff(np.concatenate(parts)) != 0) > _SELDOM}
     used: list[str] = []
     while len(used) < _MAX_LOADS:
         free = {name: parts for name, parts in moving.items() if name not in rejected and name not in used}
-        for name in sorted(table.by_effect(free, [moving[name] for name in used]), key=restless.__contains__):
+        for name in table.by_effect(free, [moving[name] for name in used]):
             if not table.is_followed_by(moving[name], [moving[other] for other in used]):
                 used.append(name)
                 break
@@ -73,21 +71,21 @@ def select_loads(screened: Screened, candidates: Mapping[str, Array]) -> list[Lo
             if table.is_followed_by(moving[name], [moving[other] for other in used if other != name]):
                 used.remove(name)
                 rejected[name] = "follows_loop"
-    for name in [name for name in used if name not in restless]:  # a setpoint may add nothing to its own measurement
-        if not table.by_effect({name: moving[name]}, [moving[other] for other in used if other != name]):
-            used.remove(name)
     left = [Load(name, False, rejected.get(name, "no_effect")) for name in candidates if name not in used]
     return [*(Load(name, True) for name in used), *left]
 
 
-def answering(screened: Screened, loops: Mapping[str, tuple[Array, Array]]) -> list[str]:
-    """Of other loops, each a setpoint and a measurement, those that this one's moves upset, the most first."""
+def answering(screened: Screened, loops: Mapping[str, tuple[Array, Array]]) -> dict[str, float]:
+    """How much this loop's moves upset others, each a setpoint and a measurement: the most first, and 0 for not at all.
+
+    A loop is left out if too much of its measurement is missing to tell.
+    """
     if not (loops and any(np.ptp(s.excitation) for s in screened.stretches)):
-        return []
+        return {}
     table = _Table(screened.stretches, _factor(screened))
-    known = {name: pair for name, pair in loops.items() if max(map(table.missing, pair)) <= _MOST_MISSING}
+    known = {name: pair for name, pair in loops.items() if table.missing(pair[1]) <= _MOST_UNSEEN}
     gains = {name: table.answer_of(*(table.sampled(_cleaned(x)) for x in pair)) for name, pair in known.items()}
-    return sorted((name for name, gain in gains.items() if gain), key=lambda name: -gains[name])
+    return dict(sorted(gains.items(), key=lambda pair: -pair[1]))
 
 
 def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Sequence[Load]) -> Screened:

@@ -17,6 +17,7 @@ from vrft_agent.tuning.terms.stretch import Stretch
 _KNOTS = knots.spaced(0.12)
 # The prior fades with one of these time constants, in samples.
 _DECAYS = np.geomspace(4, 4096, 6)
+_SAMPLES_PER_DECAY = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +56,11 @@ def load_precisions(stretches: Sequence[Stretch]) -> Array:
     return np.asarray((sizes[:, None] * areas[:, None]).reshape(len(_DECAYS), -1) ** 2)
 
 
-def likeliest(precisions: Array, gram: Array, pull: Array) -> Array:
+def likeliest(precisions: Array, gram: Array, pull: Array, samples: int) -> Array:
     """The prior with the next longer memory than the likeliest, given normal equations in units of the noise variance.
 
-    The likeliest cuts off a faint slow tail, which would then be credited to the excitation.
+    The likeliest cuts off a faint slow tail, which would then be credited to the excitation. In few `samples`
+    such a tail cannot show, and a longer memory would only blur the rest.
     """
 
     def evidence(precision: Array) -> float:
@@ -68,4 +70,5 @@ def likeliest(precisions: Array, gram: Array, pull: Array) -> Array:
         return float(explained @ explained / 2 - np.log(root.diagonal()).sum())
 
     best = int(np.argmax([evidence(precision) for precision in precisions]))
-    return np.asarray(precisions[min(best + 1, len(precisions) - 1)])
+    affordable = best + 1 < np.count_nonzero(samples >= _DECAYS * _SAMPLES_PER_DECAY)
+    return np.asarray(precisions[best + affordable])

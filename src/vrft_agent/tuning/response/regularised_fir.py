@@ -195,7 +195,8 @@ class Regression:
 
     def likeliest_load_precision(self, precisions: Array, weights: Array) -> Array:
         pull = self._load_cross @ np.append(-weights, 1)
-        return likeliest(precisions, self._load_gram / self.variance, pull / self.variance)
+        samples = sum(part.table.shape[1] for part in self.parts)
+        return likeliest(precisions, self._load_gram / self.variance, pull / self.variance, samples)
 
     def apart_from_loads(self, signals: list[Array]) -> list[Array]:
         """Whitened signals, one for each stretch, less what a response to the loads could mimic of them."""
