@@ -79,13 +79,15 @@ def apart_from(cascade: Cascade, member: Member) -> LoopData:
 
 
 def _could_be_peers(name: str, member: Member, cascade: Cascade) -> dict[str, Neighbour]:
-    """What an inner loop does to a master, its own master does too. So unless they are declared, only masters are
-    compared with masters, and inner loops with inner loops."""
+    """The declared ones, and the likes of this one: masters for a master, and inner loops for an inner loop.
+
+    What an inner loop does to a master, its own master does too. Siblings move together, so nothing tells them apart.
+    """
+    alike = {other for other in member.neighbours if (name in cascade.led) == (other in cascade.led)} - cascade.siblings
     return {
         other: each
         for other, each in member.neighbours.items()
-        if other not in cascade.relatives
-        and (member.declared.get(other) == "peer" or (name in cascade.led) == (other in cascade.led))
+        if other not in cascade.relatives and (member.declared.get(other) == "peer" or other in alike)
     }
 
 

@@ -14,12 +14,16 @@ _MIRROR: dict[Relation, Relation] = {"inner": "outer", "outer": "inner", "peer":
 
 @dataclass(frozen=True)
 class Cascade:
-    """A loop's own `inner` and `outer` loops, all the `relatives` above and below it, and the loops that are `led`."""
+    """A loop's own `inner` and `outer` loops, and all the `relatives` above and below it.
+
+    Of all the loops that are `led`, its `siblings` share an outer loop with it.
+    """
 
     inner: tuple[str, ...]
     outer: tuple[str, ...]
     relatives: frozenset[str]
     led: frozenset[str]
+    siblings: frozenset[str]
 
 
 def cascade_of(name: str, member: Member) -> Cascade:
@@ -40,6 +44,7 @@ def cascade_of(name: str, member: Member) -> Cascade:
         outer=tuple(outer for outer, inner in pairs if inner == name),
         relatives=frozenset((*_reached(name, pairs), *_reached(name, upward))),
         led=frozenset(inner for _, inner in pairs),
+        siblings=frozenset(inner for outer, inner in pairs if (outer, name) in pairs),
     )
 
 
