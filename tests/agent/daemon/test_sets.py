@@ -12,6 +12,7 @@ from tests.support.cascade import INNER, OUTER, running
 from tests.support.sets import offer_set
 from tests.support.site import answering, float32, proposing
 from tests.support.verdicts import designed
+from vrft_agent.agent.lifecycle.found_links import note_links
 from vrft_agent.agent.lifecycle.requests import request
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.models import Proposal
@@ -289,6 +290,41 @@ def test_a_clean_stop_leaves_a_whole_set(site, start, automatic, ending):
     site.wait_for(lambda: written(site))
     daemon.stop()
     assert held(site) == ending
+
+
+@pytest.mark.parametrize("way", ["in", "back"])
+def test_a_clean_stop_that_cannot_wait_for_a_whole_set_leaves_an_alarm(site, start, way):
+    site.edit("TIC" if way == "in" else "FIC", verify_delay=20)
+    daemon = approve(site, start)
+    if way == "back":
+        reach(site, "applied", "applied")
+        site.ok("rollback", "TIC", "--yes")
+    site.wait_for(lambda: len(written(site)) == (1 if way == "in" else 3))
+    daemon.stop()
+    assert held(site) == NEW_SET | {"FIC": OLD_SET["FIC"]}
+    assert BACK_ORDER in alarms(site).get("TIC", "")
+    start()
+    site.wait(50, stride=5)
+    assert held(site) in (NEW_SET, OLD_SET) and alarms(site) == {}
+
+
+def test_a_change_in_a_member_of_an_earlier_set_supersedes_an_approved_one(site):
+    site.edit("TIC", write_back=False, inner=None).add(replace(LOOPS["FIC"], name="PIC"), write_back=True)
+    with site.writing() as session:
+        for name, inner in (("TIC", "FIC"), ("FIC", "PIC")):
+            note_links(session, site.clock.now(), site.config, live_loop(site.config, name), {inner: "inner"}, ())
+    offer(site)
+    site.ok("approve", 1, "--yes")
+    for name in LOOPS:
+        site.see(name, **NEW[name])
+    site.ok("rollback", "TIC", "--yes")
+    site.see("FIC", **OLD_SET["FIC"])
+    for name in ("FIC", "PIC"):
+        site.seed(name, answering("refuse", "low_excitation"), gains=OLD_SET["FIC"], rows=2)
+    offer_set(site, dict.fromkeys(("FIC", "PIC"), proposing(kp=0.4, ti=8.0)))
+    site.ok("approve", 3, "--yes")
+    site.see("TIC", **NEW["TIC"] | {"kp": OLD_SET["TIC"]["kp"]})
+    assert states(site) == ["applied", "rolled_back", "superseded", "superseded"]
 
 
 def test_a_set_with_a_member_that_may_not_be_written_is_keyed_in_whole_and_half_of_it_is_an_alarm(site, start):

@@ -38,7 +38,7 @@ from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.lifecycle.half_sets import needs_tending, tend_sets
 from vrft_agent.agent.lifecycle.set_writes import sets_at_work
 from vrft_agent.agent.lifecycle.startup import known_namespaces
-from vrft_agent.agent.lifecycle.writes import loops_to_write
+from vrft_agent.agent.lifecycle.writes import loops_to_write, note_stop
 from vrft_agent.agent.loops.changes import Changes, changes_between
 from vrft_agent.agent.loops.live import LiveLoop, live_loops
 from vrft_agent.agent.loops.signals import Collected, live_signals
@@ -240,6 +240,14 @@ class Service:
                         await asyncio.to_thread(ending.run, self._tend_sets, True)
                     await asyncio.sleep(CYCLE_PERIOD)
         await asyncio.to_thread(ending.run, self._tend_sets, True)
+        await asyncio.to_thread(ending.run, self._leave_sets)
+
+    def _leave_sets(self) -> None:
+        with self._database.reading() as session:
+            at_work = sets_at_work(session)
+        if at_work:
+            with self._database.writing() as session:
+                note_stop(session, self._clock.now())
 
     async def _half_sets_due(self, ending: Chore) -> set[str]:
         with ending.attempt():

@@ -30,7 +30,7 @@ def held_up(session: Session, now: float, config: Config, loop: LiveLoop, *, tes
 
 def _ahead(session: Session, now: float, config: Config, loop: LiveLoop, testing: bool) -> Iterator[str]:
     """A person who holds an approval may act at any moment, so theirs counts as under way."""
-    fellows = set() if testing else _fellows(session, loop, *OPEN_STATES)
+    fellows = {} if testing else _fellows(session, loop, *OPEN_STATES)
     partners = [name for name in interacting(session, loop) if name not in fellows]
     direct = [name for name, relation in partners_now(session, loop).items() if relation == "inner"]
     circle, inner = (loop.name, *partners), () if fellows else (*config.inner_loops(loop.name), *direct)
@@ -76,7 +76,7 @@ def follow_change(session: Session, now: float, actor: str, loop: LiveLoop) -> N
         if batch := newest(session, Batch, name):
             restart_pool(batch, now)
         for proposal in proposals_in(session, *OPEN_STATES, loop=name):
-            if proposal.id not in in_hand and name not in fellows:
+            if proposal.id not in in_hand and proposal is not fellows.get(name):
                 note = f"The gains of {loop.name}, which interacts with this loop, changed after the design."
                 move(session, now, actor, proposal, "superseded", note)
 
@@ -86,7 +86,7 @@ def restart_pool(last: Batch, now: float) -> None:
     last.closed_at, last.close_reason = last.closed_at or now, PARTNER_CHANGED
 
 
-def _fellows(session: Session, loop: LiveLoop, *among: ProposalState) -> set[str]:
-    """The other loops of the set in which this one has a proposal in one of these states."""
+def _fellows(session: Session, loop: LiveLoop, *among: ProposalState) -> dict[str, Proposal]:
+    """By loop, the rest of the set in which this one has a proposal in one of these states."""
     proposal = newest(session, Proposal, loop.name, Proposal.state.in_(among), Proposal.set_id.is_not(None))
-    return {member.loop for member in proposal.members if member is not proposal} if proposal else set()
+    return {member.loop: member for member in proposal.members if member is not proposal} if proposal else {}

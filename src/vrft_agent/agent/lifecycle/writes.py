@@ -192,6 +192,15 @@ def note_delay(session: Session, now: float, name: str, problem: str) -> None:
         raise_alarm(session, now, write.proposal, "held_up", f"The {what} is held up. {advice} {problem}")
 
 
+def note_stop(session: Session, now: float) -> None:
+    """Call a person to each set that a daemon leaves on its way in or back."""
+    for write in unfinished_writes(session).values():
+        if write.proposal.set_id:
+            what = "rollback" if write.purpose == "rollback" else "write"
+            message = f"The agent was stopped before the end of this {what}. Start it again, or check the faceplates."
+            raise_alarm(session, now, write.proposal, "held_up", message + order_back(write.proposal))
+
+
 def abandon_write(session: Session, now: float, write: Write, reason: str) -> None:
     """End a write whose tags, or whose record, can no longer be trusted."""
     write.step, write.problem, write.finished_at = "failed", reason, now
