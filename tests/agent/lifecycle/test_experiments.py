@@ -12,6 +12,7 @@ from vrft_agent.agent.lifecycle import writes
 from vrft_agent.agent.lifecycle.alarms import raise_alarm
 from vrft_agent.agent.lifecycle.experiments import runs
 from vrft_agent.agent.lifecycle.experiments.strain import caution_for
+from vrft_agent.agent.lifecycle.found_links import note_links
 from vrft_agent.agent.lifecycle.turns import OutOfTurn
 from vrft_agent.agent.loops.live import live_loop
 from vrft_agent.storage.database import open_database
@@ -312,6 +313,30 @@ def test_an_abort_calls_off_the_rest_of_the_round(column, how):
         reason = "Out of its band." if how == "abort" else session.get(Experiment, 2).stop_reason
     finish(column, 2, reason)
     assert states(column) == ["superseded", "aborted", "aborted" if "waits" in how else "superseded", "approved"]
+
+
+def test_a_round_is_one_even_where_its_loops_are_joined_only_through_the_first(tmp_path):
+    site = site_with(tmp_path, A={}, B={}, C={})
+    with site.writing() as session:
+        seen = {"B": "downstream", "C": "downstream"}
+        note_links(session, time.time(), site.config, live_loop(site.config, "A"), seen, ())
+    a, b, c = (offer(site, name) for name in "ABC")
+    assert "They run one at a time" in site.ok("approve-test", a, "--group", "--yes")
+    assert begin(site, a)
+    finish(site, a)
+    assert [begin(site, b), begin(site, c)] == [True, False]
+    finish(site, b, "Out of its band.")
+    assert states(site) == ["done", "aborted", "superseded"]
+
+
+def test_a_restore_in_a_round_doubts_the_setpoints_of_the_tests_that_were_still_to_come(tmp_path):
+    site = site_with(tmp_path, "setpoint", A={"group": "column"}, B={"group": "column"})
+    first, _ = (offer(site, name) for name in "AB")
+    site.ok("approve-test", first, "--group", "--yes")
+    begin(site, first)
+    site.ok("backup", tmp_path / "copy.db")
+    site.edit(storage={"url": "sqlite:///copy.db"}).restart()
+    assert "Test 2 may have begun after the copy was made" in (site.status("B")["alarm"] or "")
 
 
 def test_a_proposal_waits_for_the_partners_test(tmp_path):

@@ -33,7 +33,8 @@ def waits_for(session: Session, now: float, config: Config, loop: LiveLoop) -> s
         return other
     for test in states.displaced_tests(session):
         tested = live_loop(config, test.loop)
-        if test.loop in _guarded(session, loop) or (tested and loop.name in _guarded(session, tested)):
+        upsets = test.loop in _guarded(session, loop) or (tested and loop.name in _guarded(session, tested))
+        if upsets or any(each.loop == loop.name and each.state == "approved" for each in _approved_with(session, test)):
             return f"the end of test {test.id} on {test.loop}"
     return None
 
@@ -47,9 +48,12 @@ def _circle(session: Session, test: Experiment) -> set[str]:
 
 
 def _approved_with(session: Session, test: Experiment) -> list[Experiment]:
-    """One approval gives its tests one time."""
+    """One approval gives its tests one time. Two of them may be joined only through the one that was named."""
     query = select(Experiment).where(Experiment.approved_at == test.approved_at, Experiment.id != test.id)
-    return [other for other in session.scalars(query).all() if _circle(session, other) & _circle(session, test)]
+    circles = {other: _circle(session, other) for other in session.scalars(query).all()}
+    own = _circle(session, test)
+    reach = own.union(*(circle for circle in circles.values() if circle & own))
+    return [other for other, circle in circles.items() if circle & reach]
 
 
 def time_for_others(session: Session, test: Experiment) -> float:

@@ -168,10 +168,10 @@ def end_tests(session: Session, now: float, name: str, reason: str) -> None:
 
 
 def void_after_restore(session: Session, now: float, sign: str) -> None:
-    for test in states.displaced_tests(session):
-        abandon(session, now, test, sign)
     for test in states.tests_in(session, "approved"):
         states.move(session, now, AGENT, test, "superseded", f"{sign} An approval does not outlast that.")
         if test.terms["write"] == "setpoint":
             doubt = f"Test {test.id} may have begun after the copy was made, and left the setpoint offset"
             raise_alarm(session, now, test.loop, "setpoint", f"{sign} {doubt} by up to {test.step:g}. Check it.")
+    for test in states.displaced_tests(session):  # last, since that calls off the rest of its round
+        abandon(session, now, test, sign)
