@@ -1,11 +1,11 @@
-"""Puts a loop's stored data before the designer again once its limits or its goal have been edited."""
+"""Puts a loop's stored data before the designer again once its limits, goal or partners have been edited."""
 
 from collections.abc import Mapping
 
 from sqlalchemy import select
 from sqlalchemy.orm import Session, joinedload
 
-from vrft_agent.agent.lifecycle.validity import settings_edited
+from vrft_agent.agent.lifecycle.validity import new_partners, settings_edited
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.storage.models import Batch, Design, Tuning
 from vrft_agent.storage.queries import BY_THE_AGENT, is_newest, newest
@@ -21,7 +21,8 @@ def queue_redesigns(session: Session, now: float, loops: Mapping[str, LiveLoop],
         loop = loops[design.loop]
         if loop.config.monitor_only or loop.edits_since(design.batch.tuning):
             continue
-        batch = latest_batch(session, loop.name) if settings_edited(loop, design) else None
+        edited = settings_edited(loop, design) or new_partners(loop, design)
+        batch = latest_batch(session, loop.name) if edited else None
         if batch and ended_at(batch) > oldest:
             close(batch, now, "reload")
             batch.designed = False

@@ -13,6 +13,7 @@ from vrft_agent.agent.lifecycle.unwatched_gains import unwatched
 from vrft_agent.agent.loops.live import LiveLoop, as_stored, held
 from vrft_agent.storage.models import OPEN_STATES, Design, DesignInput, Proposal, ProposalState, Tuning, Write
 from vrft_agent.storage.queries import last_partner_change, newest
+from vrft_agent.tuning.terms.wording import listed_text
 
 _OVERDUE = select(Proposal).where(
     Proposal.state.in_(OPEN_STATES),
@@ -53,7 +54,17 @@ def reconfigured(loop: LiveLoop | None, design: Design) -> str | None:
         return "Nothing could be designed on the batch."
     if settings_edited(loop, design):
         return "The loop's limits or design settings have changed since the design."
+    if names := new_partners(loop, design):
+        return f"The configuration has this loop interact with {listed_text(names)}, and the design did not."
     return None
+
+
+def new_partners(loop: LiveLoop, design: Design) -> list[str]:
+    """Those declared since the design. A release that stored none did not certify gains for them either."""
+    if design.settings is None:
+        return []
+    known = design.settings.get("partners", {}).items()
+    return [name for name, relation in loop.relations.items() if (name, relation) not in known]
 
 
 def settings_edited(loop: LiveLoop, design: Design) -> bool:

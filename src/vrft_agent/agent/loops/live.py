@@ -62,6 +62,11 @@ class LiveLoop:
         return bool(self.config.tags and self.config.tags.feedforward)
 
     @property
+    def relations(self) -> dict[str, Relation | None]:
+        """To each of its `partners`. One that it reaches only through others has none."""
+        return dict.fromkeys(self.partners) | dict(self.declared)
+
+    @property
     def batch_samples(self) -> int:
         return self.config.batch_samples
 
@@ -84,7 +89,8 @@ class LiveLoop:
 
     def stored_settings(self, settings: Settings) -> Json:
         """All in the configuration that a design answers to."""
-        return as_stored(settings_to_json(settings) | {"bounds": self.config.bounds})
+        partners = {"partners": self.relations} if self.partners else {}
+        return as_stored(settings_to_json(settings) | {"bounds": self.config.bounds} | partners)
 
     def faceplate_values(self, controller: Json) -> Gains:
         """Raises InputError if the loop's form cannot hold this controller."""
