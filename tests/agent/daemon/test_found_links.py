@@ -6,10 +6,12 @@ import pytest
 
 from tests.support.bench import gains
 from tests.support.cascade import INNER, LEANING, OUTER, QUICK, running
-from tests.support.site import answering
+from tests.support.site import answering, proposing
 from vrft_agent.agent.daemon.members import gather_partners
+from vrft_agent.agent.lifecycle.audit import move
 from vrft_agent.agent.lifecycle.found_links import MISSES, note_links
 from vrft_agent.agent.loops.live import live_loop
+from vrft_agent.storage.models import Proposal
 from vrft_agent.tuning.terms.controller import Pid
 
 REFUSAL = answering("refuse", "low_excitation")
@@ -83,6 +85,34 @@ def test_a_new_link_withdraws_what_was_designed_without_it_and_drops_data_from_b
     find(trio, "B", A="outer")
     assert trio.states() == ["superseded"]
     assert trio.json("batches", "--loop", "A")[0]["closed"] == "partner_changed"
+
+
+def test_a_newly_declared_partner_withdraws_what_was_designed_without_it(trio, start):
+    trio.seed("A", QUICK, gains=running(INNER), rows=2)
+    trio.ok("approve", 1, "--yes")
+    trio.edit("B", inner="A")
+    start()
+    trio.wait(4)
+    assert (trio.states(), trio.plc.writes()) == (["superseded"], [])
+    assert trio.json("batches", "--loop", "A")[0]["verdict"] == "refuse", "its data are designed on again"
+
+
+def test_a_rollback_warns_of_a_partner_that_was_retuned_since_and_leaves_an_alarm_on_it(trio, start):
+    find(trio, "A", B="inner")
+    for name in "BA":
+        number = trio.seed(name, proposing(kp=0.3, ti=15.0), gains=running(INNER), rows=2)
+        trio.ok("approve", number, "--yes")
+        trio.see(name, kp=0.3, ti=15.0)
+        with trio.writing() as session:
+            move(session, trio.clock.now(), "ada", session.get(Proposal, number), "confirmed", "Nothing wrong.")
+        for tag, value in (("Kp", 0.3), ("Ti", 15.0)):
+            trio.plc.set(name, tag, value)
+    assert "WARNING" not in trio.run("rollback", "A", typed="n\n").out
+    warning = trio.ok("rollback", "B", "--yes")
+    assert "WARNING: A," in warning and "`vrft-agent rollback A` first" in warning
+    start()
+    trio.wait_for_state(1, "rolled_back", past=("confirmed",))
+    assert "B is back at its old gains" in trio.status("A")["alarm"]
 
 
 def test_a_found_outer_loop_waits_its_turn(trio, start):

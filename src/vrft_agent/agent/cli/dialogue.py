@@ -109,6 +109,9 @@ class Desk:
             if proposal.set_id:
                 old = ", then ".join(f"{member.loop} ({held(member.previous)})" for member, _ in steps)
                 say(f"They went in as a set, and go back in this order: {old}.")
+            for member, its_loop in steps:
+                for warning in rollbacks.retuned_partners(session, its_loop, member):
+                    say(f"WARNING: {warning}")
         writes = all(its_loop.writes(member) for member, its_loop in steps)
         if writes:
             question, outcome = "Have the daemon write the old gains back?", f"The daemon will write {old}."

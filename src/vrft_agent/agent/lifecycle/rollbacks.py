@@ -1,13 +1,15 @@
 """Going back to the gains from before a proposal, because a person or the watch asks for it."""
 
+from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
 from vrft_agent.agent.lifecycle.audit import AGENT, move, record
 from vrft_agent.agent.lifecycle.decisions import DecisionError, require_authority
 from vrft_agent.agent.lifecycle.gain_comparison import unchanged
+from vrft_agent.agent.lifecycle.partners import interacting
 from vrft_agent.agent.lifecycle.sets import next_in, order_back
-from vrft_agent.agent.lifecycle.tunings import call_for_old_gains, mark_rolled_back, start_tuning
+from vrft_agent.agent.lifecycle.tunings import applied_since, call_for_old_gains, mark_rolled_back, start_tuning
 from vrft_agent.agent.loops.live import LiveLoop, held, live_loop
 from vrft_agent.connectors.opcua.events import retyped
 from vrft_agent.storage.models import Proposal, Tuning, Write
@@ -40,6 +42,23 @@ def to_undo(config: Config, proposal: Proposal) -> list[tuple[Proposal, LiveLoop
     return steps
 
 
+def retuned_partners(session: Session, loop: LiveLoop, proposal: Proposal) -> list[str]:
+    """A warning for each loop outside the set whose gains have changed since, and so never ran beside the old ones."""
+    warnings, fellows = [], {member.loop for member in proposal.members}
+    for name in (name for name in interacting(session, loop) if name not in fellows):
+        first = select(Tuning).where(Tuning.loop == name).order_by(Tuning.id).limit(1)
+        then = newest(session, Tuning, name, Tuning.id < (proposal.applied_id or 0)) or session.scalar(first)
+        if then and (current := newest(session, Tuning, name)) and not unchanged(then, current):
+            later = applied_since(session, name, proposal)
+            ours = later and later.applied and unchanged(later.applied, current)
+            way = f"run `vrft-agent rollback {name}`" if ours else f"put {name} back"
+            warnings.append(
+                f"{name}, which interacts with {loop.name}, has since gone from {held(then)} to {held(current)}. "
+                f"Beside those gains the old ones of {loop.name} may be unstable; if in doubt, {way} first."
+            )
+    return warnings
+
+
 def _in(proposal: Proposal) -> list[Proposal]:
     return [member for member in proposal.members if member.applied_id and member.state != "rolled_back"]
 
@@ -64,7 +83,7 @@ def request_rollback(session: Session, now: float, config: Config, account: str,
         ask_for_old_gains(session, now, account, its_loop, member, f"{account} asked for it.", write)
     for member, its_loop in steps:
         if not its_loop.has_gain_tags:
-            mark_rolled_back(session, now, account, member)
+            mark_rolled_back(session, now, account, its_loop, member)
             start_tuning(session, now, account, its_loop, member.previous.controller, {})
 
 

@@ -9,6 +9,7 @@ from vrft_agent.agent.encoding.codec import Json, controller_from_json
 from vrft_agent.agent.lifecycle.alarms import ABOUT_THE_GAINS, OF_THE_WATCH, end_alarms, find_alarm, raise_alarm
 from vrft_agent.agent.lifecycle.audit import AGENT, CONFIGURATION, PLC, move, record
 from vrft_agent.agent.lifecycle.gain_comparison import accounted_for, keyed_as, keyed_from, unchanged
+from vrft_agent.agent.lifecycle.partners import interacting
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED, has_lapsed, shows_a_schedule
 from vrft_agent.agent.lifecycle.sets import order_back
 from vrft_agent.agent.lifecycle.turns import follow_change
@@ -155,16 +156,24 @@ def mark_applied(session: Session, now: float, actor: str, loop: LiveLoop, propo
     move(session, now, actor, proposal, "applied", f"Now running {describe(loop.config, tuning.controller)}.")
 
 
-def mark_rolled_back(session: Session, now: float, actor: str, proposal: Proposal) -> None:
+def mark_rolled_back(session: Session, now: float, actor: str, loop: LiveLoop, proposal: Proposal) -> None:
     note = f"Back at {held(proposal.previous)}. {proposal.rollback_reason or ''}"
     move(session, now, actor, proposal, "rolled_back", note.rstrip())
     end_alarms(session, now, proposal.loop, *ABOUT_THE_GAINS)
     proposal.recheck = (proposal.judgement or {}).get("decision") == "roll_back"
-    for member in proposal.members:  # once the watch is over, the agent writes nothing unasked
+    later = (applied_since(session, name, proposal) for name in interacting(session, loop))
+    # Once the watch is over, the agent writes nothing unasked.
+    for member in dict.fromkeys((*proposal.members, *filter(None, later))):
         tuning = newest(session, Tuning, member.loop) if member.state == "confirmed" else None
         if tuning and member.applied and unchanged(member.applied, tuning) and not member.rollback_reason:
             cause = f"{proposal.loop} is back at its old gains, beside which this loop's new ones are not certified."
             raise_alarm(session, now, member, "unwatched_gains", f"{cause} {unwatched(member)}")
+
+
+def applied_since(session: Session, name: str, proposal: Proposal) -> Proposal | None:
+    """The loop's last proposal that went in after this one, and so was certified beside its gains, and is not back."""
+    running = Proposal.state.in_(("applied", "confirmed"))
+    return newest(session, Proposal, name, running, Proposal.applied_id > (proposal.applied_id or 0))
 
 
 def call_for_old_gains(session: Session, now: float, loop: LiveLoop, proposal: Proposal) -> None:
@@ -207,7 +216,7 @@ def _review_applied(
     if not edited.moved and actor == CONFIGURATION and unchanged(proposal.applied, tuning):
         return  # the same numbers in the same tags, so the watch goes on
     if not edited.moved and keyed_from(tuning, proposal.previous) and not unchanged(proposal.applied, tuning):
-        mark_rolled_back(session, now, actor, proposal)
+        mark_rolled_back(session, now, actor, loop, proposal)
     elif _on_the_way_back(proposal, tuning):
         if not find_alarm(session, loop.name, "rollback"):
             call_for_old_gains(session, now, loop, proposal)

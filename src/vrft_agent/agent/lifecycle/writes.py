@@ -179,7 +179,7 @@ def finish_write(
         end_alarms(session, now, loop.name, *ABOUT_THE_GAINS)
         mark_applied(session, now, AGENT, loop, proposal, tuning)
     else:
-        mark_rolled_back(session, now, write.requested_by, proposal)
+        mark_rolled_back(session, now, write.requested_by, loop, proposal)
     return True
 
 
