@@ -261,6 +261,15 @@ def test_the_first_loop_is_not_taken_back_if_the_second_was_keyed_in_while_the_d
     assert held(site) == NEW_SET and (states(site) == ["applied", "applied"] or BACK_ORDER in alarms(site)["TIC"])
 
 
+def test_a_rename_between_the_writes_lets_the_set_go_on(site, start):
+    kill_between_the_writes(site)
+    loops = site.tables["loops"]
+    site.edit(loops={"TIC1": loops["TIC"], "FIC": loops["FIC"]})
+    start()
+    site.wait_for(lambda: states(site)[1] != "approved")
+    assert (held(site), states(site), alarms(site)) == (NEW_SET, ["applied", "applied"], {})
+
+
 def test_a_database_restored_with_half_a_set_writes_nothing_and_calls_a_person(site, start):
     kill_between_the_writes(site)
     site.ok("backup", copy := site.folder / "copy.db")
@@ -294,7 +303,7 @@ def test_a_clean_stop_leaves_a_whole_set(site, start, automatic, ending):
 
 @pytest.mark.parametrize("way", ["in", "back"])
 def test_a_clean_stop_that_cannot_wait_for_a_whole_set_leaves_an_alarm(site, start, way):
-    site.edit("TIC" if way == "in" else "FIC", verify_delay=20)
+    site.edit("TIC" if way == "in" else "FIC", verify_delay=10)
     daemon = approve(site, start)
     if way == "back":
         reach(site, "applied", "applied")
@@ -304,8 +313,8 @@ def test_a_clean_stop_that_cannot_wait_for_a_whole_set_leaves_an_alarm(site, sta
     assert held(site) == NEW_SET | {"FIC": OLD_SET["FIC"]}
     assert BACK_ORDER in alarms(site).get("TIC", "")
     start()
-    site.wait(50, stride=5)
-    assert held(site) in (NEW_SET, OLD_SET) and alarms(site) == {}
+    reach(site, *["applied" if way == "in" else "rolled_back"] * 2)
+    assert (held(site), alarms(site)) == (NEW_SET if way == "in" else OLD_SET, {})
 
 
 def test_a_change_in_a_member_of_an_earlier_set_supersedes_an_approved_one(site):

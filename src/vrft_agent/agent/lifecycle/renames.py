@@ -75,5 +75,9 @@ def _end_open_business(session: Session, now: float, name: str) -> None:
 def _relabel(session: Session, old: str, new: str) -> None:
     hand_on(session, old, new)
     rename_links(session, old, new)
+    for design in (proposal.design for proposal in proposals_in(session, *OPEN_STATES)):
+        if design.settings and old in (partners := design.settings.get("partners", {})):
+            renamed = {new if name == old else name: relation for name, relation in partners.items()}
+            design.settings = design.settings | {"partners": renamed}
     for table in (Tuning, Experiment, Batch, Design, Summary, Proposal, Write, FormerName):
         session.execute(update(table).where(table.loop == old).values(loop=new))
