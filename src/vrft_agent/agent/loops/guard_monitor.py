@@ -8,7 +8,7 @@ from statistics import fmean, pstdev
 from vrft_agent.agent.loops.guards import NOISE_REACH, Band, Guard, range_text
 from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.agent.loops.row_checks import at_limit, report_delay
-from vrft_agent.connectors.opcua.events import Event, Gap, Quality, Row
+from vrft_agent.connectors.opcua.events import NOT_IN_AUTOMATIC, Event, Gap, Quality, Row
 from vrft_agent.tuning.terms.experiment import Use
 from vrft_agent.tuning.terms.wording import number_text
 
@@ -106,8 +106,9 @@ class GuardMonitor:
         self._heard_at = now
         breaches = [(gauge.band.quantity, gauge.breach(event)) for gauge in self._gauges]
         if self._in_control and event.auto != 1:
-            partner = "The cascade opened: its inner loop" if self.guard.relation == "inner" else "Its partner"
-            return f"{partner} {name} left automatic."
+            if self.guard.relation == "inner":  # as the outer loop's own next row would say
+                return f"The cascade opened: its inner loop {name} {NOT_IN_AUTOMATIC}."
+            return f"Its partner {name} left automatic."
         if self._in_control and self._loop and at_limit(event.u, self._loop, self._size):
             return f"The output of its partner {name} reached its limit, at {number_text(event.u, 4)}."
         return next((f"The {quantity} of {name} {breach}" for quantity, breach in breaches if breach), None)

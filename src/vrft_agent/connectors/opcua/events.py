@@ -111,10 +111,13 @@ class Reading:
     commit_obstacle: str | None = None
 
 
+NOT_IN_AUTOMATIC = "is not seen to be in automatic"
+
+
 def inner_trouble(row: Row) -> str | None:
     """What is the matter with the inner loop, if the row is one of an open cascade."""
     if Quality.INNER_MANUAL in row.quality:
-        return "is not seen to be in automatic"
+        return NOT_IN_AUTOMATIC
     return "is at its output limit" if Quality.INNER_LIMITED in row.quality else None
 
 

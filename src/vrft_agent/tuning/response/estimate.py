@@ -137,10 +137,10 @@ class _Estimator:
 
     def priors(self, shapes: Sequence[Shape]) -> list[Gaussian]:
         longest, height = max(map(len, self.stretches)), _MODE_HEIGHT / np.sqrt(self.size)
-        priors, areas = [], self.ringing.sum(axis=1)
+        priors = []
         for decay, shape in product(_DECAYS, shapes):
             if self.closed or decay * (regularised_fir.TAIL if shape.tail else 1) * _RECORD_PER_DECAY <= longest:
-                priors.append(regularised_fir.prior(decay, shape, self.unit_gain).widened(areas, height))
+                priors.append(regularised_fir.prior(decay, shape, self.unit_gain).widened(len(self.ringing), height))
         return priors
 
     def refine(self, count: int) -> bool:

@@ -46,16 +46,12 @@ class Gaussian:
     log_evidence: float = 0.0
     size: float = 1.0
 
-    def widened(self, areas: Array, deviation: float) -> "Gaussian":
-        """With further, independent weights around zero, each of which adds one of the `areas` to the static gain.
-
-        Where the mean fixes that gain at 1, it takes back what they add.
-        """
-        if not (count := len(areas)):
+    def widened(self, count: int, deviation: float) -> "Gaussian":
+        """With `count` further, independent weights around zero."""
+        if not count:
             return self
         root = np.zeros(np.add(self.root.shape, count))
         root[:-count, :-count], root[-count:, -count:] = self.root, deviation * np.eye(count)
-        root[:-count, -count:] = -deviation * np.outer(self.mean, areas)
         return Gaussian(np.concatenate([self.mean, np.zeros(count)]), root)
 
 
