@@ -7,12 +7,14 @@ import pytest
 from tests.support.bench import gains
 from tests.support.cascade import INNER, LEANING, OUTER, QUICK, running
 from tests.support.site import answering, proposing
-from vrft_agent.agent.daemon.members import gather_partners
+from vrft_agent.agent.daemon.members import gather_partners, grounds_for, read_member
 from vrft_agent.agent.lifecycle.audit import move
 from vrft_agent.agent.lifecycle.found_links import MISSES, note_links
 from vrft_agent.agent.loops.live import live_loop
-from vrft_agent.storage.models import Proposal
+from vrft_agent.storage.models import Batch, Proposal
+from vrft_agent.storage.queries import newest
 from vrft_agent.tuning.terms.controller import Pid
+from vrft_agent.tuning.terms.partner import Partner
 
 REFUSAL = answering("refuse", "low_excitation")
 
@@ -45,6 +47,33 @@ def test_an_undeclared_cascade_is_found_and_gets_a_joint_proposal(stepped, start
     assert "link_found" in stepped.actions("TIC")
     pending = [(each["loop"], each["together"]) for each in stepped.json("proposals", "--state", "pending")]
     assert pending == [("TIC", ["FIC"]), ("FIC", ["TIC"])]
+    (quick,) = stepped.json("check", "--loop", "FIC", "--candidate", "kp=0.9,ti=8")["candidates"]
+    assert "partners" in [breach["limit"] for breach in quick["breaches"]]
+    assert quick["partners"][0]["new_peak_sensitivity"] > 2 > quick["partners"][0]["old_peak_sensitivity"]
+
+
+def test_small_steps_beside_an_unknown_partner_keep_their_first_gains_as_the_anchor(trio):
+    def anchor():
+        with trio.writing() as session:
+            loop = live_loop(trio.config, "A")
+            grounds = grounds_for(session, trio.config, loop, newest(session, Batch, "A"))
+            return read_member(session, trio.config, loop, grounds).anchor
+
+    def step(kp, partner):
+        designer = answering("propose", "improves_performance", controller=Pid(kp, INNER.ti), partners=(partner,))
+        number = trio.seed("A", designer, gains=gains(trio.plc, "A"), rows=2)
+        with trio.daemon():
+            trio.ok("approve", number, "--yes")
+            trio.wait_for_state(number, "confirmed", past=("approved", "applied"))
+
+    trio.seed("A", REFUSAL, gains=running(INNER), rows=2)
+    find(trio, "A", B="downstream")
+    assert anchor() is None
+    for kp in (0.26, 0.34):
+        step(kp, Partner("B", "downstream", found=True))
+        assert anchor().kp == pytest.approx(INNER.kp)
+    step(0.45, Partner("B", "peer", found=True, old_peak_sensitivity=1.3))
+    assert anchor() is None
 
 
 def test_loops_that_upset_each_other_are_peers_until_telling_data_miss_it_again_and_again(trio):
