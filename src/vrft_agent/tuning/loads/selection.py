@@ -107,7 +107,9 @@ def with_loads(screened: Screened, candidates: Mapping[str, Array], loads: Seque
     of_excitation, *of_loads = _directions(effects)
     answers[_directions(answers) * of_loads != of_excitation] = 0
     own = [used[:, s.rows] - np.cumsum(answers @ past, axis=1) for s, past in zip(stretches, causes, strict=True)]
-    return replace(screened, stretches=[replace(s, loads=x) for s, x in zip(stretches, own, strict=True)])
+    return replace(
+        screened, stretches=[replace(s, loads=x, measured=True) for s, x in zip(stretches, own, strict=True)]
+    )
 
 
 def _moves(x: Array) -> Array:

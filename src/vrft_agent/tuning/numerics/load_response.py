@@ -60,7 +60,7 @@ def likeliest(precisions: Array, gram: Array, pull: Array, samples: int) -> Arra
     """The prior with the next longer memory than the likeliest, given normal equations in units of the noise variance.
 
     The likeliest cuts off a faint slow tail, which would then be credited to the excitation. In few `samples`
-    such a tail cannot show, and a longer memory would only blur the rest.
+    of measured loads such a tail cannot show, and a longer memory would only blur the rest.
     """
 
     def evidence(precision: Array) -> float:

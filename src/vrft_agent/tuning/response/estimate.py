@@ -156,7 +156,8 @@ class _Estimator:
                 regression, found, self.transient_size = other, other_posterior, _ALMOST_AT_REST / self.transient_size
         residuals, self.size = regression.residuals(found.mean), found.size
         if len(self.load_precision) and self.own:
-            self.load_precision = regression.likeliest_load_precision(self.load_precisions, found.mean)
+            samples = sum(len(stretch) for stretch in self.stretches if stretch.measured)
+            self.load_precision = regression.likeliest_load_precision(self.load_precisions, found.mean, samples)
         # The noise model comes from a draw, because the mean has swallowed part of the noise.
         drawn = regression.residuals(found.mean + found.root @ self.rng.standard_normal(len(found.mean)))
         self._whiten(whitener(drawn, self.floor), residuals)

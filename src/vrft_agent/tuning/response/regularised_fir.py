@@ -189,9 +189,8 @@ class Regression:
     def load_response(self, weights: Array) -> LoadResponse:
         return LoadResponse(self._by_loads @ np.append(-weights, 1), self._ridge)
 
-    def likeliest_load_precision(self, precisions: Array, weights: Array) -> Array:
+    def likeliest_load_precision(self, precisions: Array, weights: Array, samples: int) -> Array:
         pull = self._load_cross @ np.append(-weights, 1)
-        samples = sum(part.table.shape[1] for part in self.parts)
         return likeliest(precisions, self._load_gram / self.variance, pull / self.variance, samples)
 
     def apart_from_loads(self, signals: list[Array]) -> list[Array]:

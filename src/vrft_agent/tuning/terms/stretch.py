@@ -20,9 +20,9 @@ class Stretch:
     In open loop it is u. In closed loop it is the virtual setpoint y + u / C0: the one for which C0, acting on the
     error alone, would have sent u. `output` is the output as logged, where `u` is less or other than that. `regime`
     numbers what set the output in each row, where that was not always C0, which is 0. `loads` holds other
-    signals that act on the loop, one a row. `uncurved` is the excitation from before a curve was taken out, where one
-    was: the curve's part of it moves with every load. `fed_back` is a part of the excitation that is known to answer
-    the measurement, and so its noise.
+    signals that act on the loop, one a row, and some are `measured` unless all are steps that were inferred.
+    `uncurved` is the excitation from before a curve was taken out, where one was: the curve's part of it moves with
+    every load. `fed_back` is a part of the excitation that is known to answer the measurement, and so its noise.
     """
 
     excitation: Array
@@ -36,6 +36,7 @@ class Stretch:
     loads: Array | None = None
     uncurved: Array | None = None
     fed_back: Array | None = None
+    measured: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
