@@ -1,7 +1,7 @@
 """What should these loops run, given that they act on each other?
 
-What each member's study has found makes a network of the loops, on
-which the proposals are then checked, held back, or made anew as a set.
+What each member's study has found makes a network of the loops. On it the proposals are checked, held back, or made
+anew as a set. A partner that was not studied counts as one whose data show nothing.
 """
 
 from collections.abc import Mapping
@@ -20,18 +20,12 @@ from vrft_agent.tuning.interaction.links import components, joined
 from vrft_agent.tuning.interaction.network import Changes, Links, Network
 from vrft_agent.tuning.interaction.own_gains import Among
 from vrft_agent.tuning.interaction.together import sets_of, write_order
-from vrft_agent.tuning.members import Studied, study_member
-from vrft_agent.tuning.terms.member import Member
+from vrft_agent.tuning.members import Studied
 from vrft_agent.tuning.terms.refusal import Refusal
 from vrft_agent.tuning.terms.verdict import Retune, Verdict
 
 # A change was held back if its loop's own goal is worse off by this logarithm.
 _HELD = 0.03
-
-
-def design_members(members: Mapping[str, Member]) -> dict[str, Verdict]:
-    """A partner that is not among the members counts as one whose data show nothing."""
-    return design_sets({name: study_member(name, member) for name, member in members.items()})
 
 
 def design_sets(studied: Mapping[str, Studied], at_once: bool = False) -> dict[str, Verdict]:

@@ -13,7 +13,7 @@ import numpy as np
 from vrft_agent.tuning.interaction.nearness import nearest
 from vrft_agent.tuning.members import Studied, study_member
 from vrft_agent.tuning.sets import design_set, divided
-from vrft_agent.tuning.terms.data import Array
+from vrft_agent.tuning.terms.data import Array, acting_setpoint
 from vrft_agent.tuning.terms.member import Member, Neighbour
 from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
 from vrft_agent.tuning.terms.verdict import Verdict
@@ -82,8 +82,7 @@ class Site:
 
     def _neighbour(self, name: str, times: Array) -> Neighbour:
         data = self.loops[name].member.data
-        r = np.full(len(data), np.nan) if data.r is None else data.r
-        r = r if data.auto is None else np.where(data.auto == 1, r, np.nan)
+        r = acting_setpoint(data)
         return Neighbour(*(Signal(self.loops[name].times, values).at(times) for values in (r, data.u, data.y)))
 
 

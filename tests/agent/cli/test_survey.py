@@ -17,7 +17,7 @@ from vrft_agent.agent.cli.main import app
 from vrft_agent.agent.cli.survey_pool import Failure, Pool, workers_for
 from vrft_agent.agent.reports.site.folder import prepare_folder
 from vrft_agent.connectors.simulator.export import SAMPLE_TIME, UNIT, export_text
-from vrft_agent.tuning import sets, site
+from vrft_agent.tuning import site
 
 HOSTILE = "../<b>x</b>\x1b[2J"
 
@@ -98,10 +98,12 @@ def test_loops_that_would_share_their_columns_are_not_read(tmp_path):
 
 @pytest.mark.parametrize("step", ["study_member", "design_set"])
 def test_a_crash_fails_only_its_own_loop(tmp_path, monkeypatch, step):
+    real = getattr(site, step)
+
     def crashing(names, *others):
         if "TIC107" in names:
             raise MemoryError("none left")
-        return getattr(sets, step)(names, *others)
+        return real(names, *others)
 
     monkeypatch.setattr(site, step, crashing)
     monkeypatch.setattr(survey_design, "study_member", site.study_member)

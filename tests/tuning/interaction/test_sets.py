@@ -15,7 +15,7 @@ from vrft_agent import Pid, design
 from vrft_agent.tuning.interaction.appraisal import SMALL_STEP
 from vrft_agent.tuning.interaction.findings import relative_gain
 from vrft_agent.tuning.members import study_member
-from vrft_agent.tuning.sets import among, design_members, design_sets
+from vrft_agent.tuning.sets import among, design_sets
 from vrft_agent.tuning.site import design_site
 from vrft_agent.tuning.steering import steering_among
 
@@ -33,6 +33,10 @@ OPPOSED = pair(Pid(0.8, 25), Pid(0.8, 30), 0.7, 0.7)
 
 def members(network, declared=False, rows=3000, **more):
     return dict(network.site(network.log(np.random.default_rng(1), rows, **more), declared).members())
+
+
+def design_members(loops):
+    return design_sets({name: study_member(name, member) for name, member in loops.items()})
 
 
 @cache

@@ -20,13 +20,13 @@ from vrft_agent.agent.daemon.metrics import Meters
 from vrft_agent.agent.daemon.redesigns import standing_design
 from vrft_agent.agent.daemon.tasks import design_pool, run_health, warm_up
 from vrft_agent.agent.daemon.workers import Worker, WorkerCrashed, WorkerError
-from vrft_agent.agent.encoding.codec import Json, verdict_from_json, verdict_to_json
-from vrft_agent.agent.encoding.version import VERSION
+from vrft_agent.agent.encoding.codec import Json, verdict_from_json
+from vrft_agent.agent.lifecycle.designs import add_design
 from vrft_agent.agent.lifecycle.experiments.upsets import with_upsets
 from vrft_agent.agent.lifecycle.offers import consider
 from vrft_agent.agent.lifecycle.schedules import SCHEDULED
 from vrft_agent.agent.loops.kinds import with_kind_note
-from vrft_agent.agent.loops.live import LiveLoop, as_stored, live_loop
+from vrft_agent.agent.loops.live import LiveLoop, live_loop
 from vrft_agent.agent.loops.samples import load_batches
 from vrft_agent.agent.loops.trends import recent_trends, stored_health
 from vrft_agent.clock import Clock
@@ -276,36 +276,15 @@ def store_verdict(
     """
     batch, reason = _take_off_queue(session, job, health and health.given(verdict)), verdict.reasons[0]
     batch.excited = job.excited and reason.code != "design_failed"  # what broke one design stays out of the next
-    stored = _add_design(session, now, job.pool, job.stored_settings, verdict)
+    stored = add_design(session, now, job.pool, job.stored_settings, verdict)
     others = []
     for name, each in (companions or {}).items():
         if partner := live_loop(config, name):
             noted = with_kind_note(each.verdict, partner.config)
-            others.append(_add_design(session, now, each.pool, partner.stored_settings(each.settings), noted))
+            others.append(add_design(session, now, each.pool, partner.stored_settings(each.settings), noted))
     if not consider(session, now, config, stored, others):
         for unused in others:
             session.delete(unused)
     if job.settings and (loop := live_loop(config, batch.loop)):  # an edit may have come while the design ran
         batch.designed = loop.stored_settings(loop.settings(batch.tuning, batch.sample_time)) == job.stored_settings
-    return stored
-
-
-def _add_design(session: Session, now: float, pool: Sequence[int], settings: Json | None, verdict: Verdict) -> Design:
-    inputs = list(session.scalars(select(Batch).where(Batch.id.in_(pool)).order_by(Batch.id)))
-    reason = verdict.reasons[0]
-    stored = Design(
-        loop=inputs[-1].loop,
-        batch=inputs[-1],
-        inputs=inputs,
-        created_at=now,
-        version=VERSION,
-        outcome=verdict.verdict,
-        reason=reason.code,
-        message=reason.message,
-        progress=verdict.progress,
-        settings=settings,
-        verdict=as_stored(verdict_to_json(verdict)),
-    )
-    session.add(stored)
-    session.flush()
     return stored

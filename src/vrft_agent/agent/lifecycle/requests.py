@@ -3,21 +3,19 @@
 import math
 from collections.abc import Sequence
 
-from sqlalchemy import select
 from sqlalchemy.orm import Session
 
 from vrft_agent.agent.config import Config
-from vrft_agent.agent.encoding.codec import verdict_to_json
-from vrft_agent.agent.encoding.version import VERSION
 from vrft_agent.agent.lifecycle.audit import move
 from vrft_agent.agent.lifecycle.decisions import DecisionError, require_authority
+from vrft_agent.agent.lifecycle.designs import add_design
 from vrft_agent.agent.lifecycle.experiments.states import displaced_tests
 from vrft_agent.agent.lifecycle.offers import offer
 from vrft_agent.agent.lifecycle.redesign import close, ended_at
 from vrft_agent.agent.lifecycle.validity import expire, outdated, state_at
-from vrft_agent.agent.loops.live import LiveLoop, as_stored
+from vrft_agent.agent.loops.live import LiveLoop
 from vrft_agent.errors import InputError
-from vrft_agent.storage.models import OPEN_STATES, Batch, Design, Proposal
+from vrft_agent.storage.models import OPEN_STATES, Batch, Proposal
 from vrft_agent.storage.queries import newest, unfinished_writes
 from vrft_agent.tuning.terms.controller import Controller, Pid
 from vrft_agent.tuning.terms.settings import Settings
@@ -88,23 +86,9 @@ def request(
     expire(session, now)
     standing = check_request(session, now, config, account, loop)
     require_fit(loop, verdict.controller, verdict.running)
-    inputs = list(session.scalars(select(Batch).where(Batch.id.in_(pool)).order_by(Batch.id)))
-    design = Design(
-        loop=loop.name,
-        batch=session.get_one(Batch, max(pool)),
-        inputs=inputs,
-        created_at=now,
-        version=VERSION,
-        outcome="propose",
-        reason=verdict.reasons[0].code,
-        message=" ".join(r.message for r in verdict.reasons if r.code in ("requested", "breaks_limit")),
-        progress=1.0,
-        settings=loop.stored_settings(settings),
-        verdict=as_stored(verdict_to_json(verdict)),
-        asked_by=account,
-    )
-    session.add(design)
-    session.flush()
+    design = add_design(session, now, pool, loop.stored_settings(settings), verdict)
+    design.asked_by = account
+    design.message = " ".join(r.message for r in verdict.reasons if r.code in ("requested", "breaks_limit"))
     if reason := outdated(session, loop, design):
         raise DecisionError(f"{reason} Try again once the daemon has collected the loop as it is now.")
     if standing:

@@ -9,7 +9,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from vrft_agent.tuning.numerics.linear import solve
-from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array
+from vrft_agent.tuning.screening.rows import finite
+from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.stretch import MIN_STRETCH
 
 # Signals are compared as means of this many rows, so that a row of skew between two columns hardly matters.
@@ -27,11 +28,11 @@ _MOST_OUTER = 3
 
 def find_cascades(loops: Mapping[str, tuple[Array, Array]]) -> list[tuple[str, str]]:
     """Pairs of an outer and an inner loop, from each loop's setpoint and output."""
-    outputs = {name: _blocks(u) for name, (_, u) in loops.items()}
+    outputs = {name: block_means(u, _BLOCK) for name, (_, u) in loops.items()}
     counts = {name: _count_moves(u) for name, u in outputs.items()}
     pairs = []
     for name, (r, _) in loops.items():
-        if (often := _count_moves(setpoint := _blocks(r))) >= MIN_STRETCH:
+        if (often := _count_moves(setpoint := block_means(r, _BLOCK))) >= MIN_STRETCH:
             others = {other: u for other, u in outputs.items() if other != name and often >= _AS_OFTEN * counts[other]}
             pairs += [(outer, name) for outer in _followed(setpoint, others)]
     return pairs
@@ -59,9 +60,9 @@ def _followed(level: Array, levels: Mapping[str, Array]) -> list[str]:
     return chosen if np.nanvar(apart) < _LEFT * np.nanvar(level) else []
 
 
-def _blocks(x: Array) -> Array:
-    whole = np.where(np.abs(x) < LARGEST_VALUE, x, np.nan)[: len(x) // _BLOCK * _BLOCK]
-    return np.asarray(whole.reshape(-1, _BLOCK).mean(axis=1))
+def block_means(x: Array, rows: int) -> Array:
+    """NaN for a block that holds a missing value or an overflow marker."""
+    return np.asarray(finite(x)[: len(x) // rows * rows].reshape(-1, rows).mean(axis=1))
 
 
 def _fit(target: Array, causes: Array) -> tuple[Array, float]:

@@ -70,15 +70,14 @@ class JointSearch:
 
     def is_held_by_doubt(self, name: str) -> bool:
         """Whether a share of the loop's own change would be worth making, if the estimates were certain."""
-        appraiser, running, names = self._appraiser, self._nodes[name].running, self._appraiser.affected([name])
+        appraiser, names = self._appraiser, self._appraiser.affected([name])
 
         def tempts(changes: Changes) -> bool:
             most = {n: max(appraiser.peak(n, {}), self._nodes[n].needs.limits.max_sensitivity) for n in names}
             robust = all(appraiser.peak(each, changes) <= most[each] for each in names)
             return robust and self._value(changes, names) < self._value({}, names) - _TOLL
 
-        shares = self._toward(name, running)[:-1] if self._wishes[name].free else ()
-        return any(tempts({name: PidSpace(self._nodes[name].needs).pid(x)}) for x in shares)
+        return self._wishes[name].free and any(tempts({name: pid}) for pid in self._part_way(name))
 
     def _own_allowance(self, name: str) -> Array | float:
         """A mend that its own design could take only part of the way need go no further here."""
@@ -113,11 +112,14 @@ class JointSearch:
             return whole
         if wish.free:
             return self._descend([name], changes)
-        if not (isinstance(wish.candidate, Pid) and isinstance(running, Pid)):
-            return next(filter(self.admits, [{**changes, name: wish.candidate}]), None)
-        space = PidSpace(self._nodes[name].needs)
-        tried = (space.pid(x) for x in self._toward(name, running)[:-1])
-        return next(filter(self.admits, ({**changes, name: pid} for pid in tried)), None)
+        both_pids = isinstance(wish.candidate, Pid) and isinstance(running, Pid)
+        tried: Sequence[Controller] = self._part_way(name) if both_pids else [wish.candidate]
+        return next(filter(self.admits, ({**changes, name: gains} for gains in tried)), None)
+
+    def _part_way(self, name: str) -> list[Pid]:
+        """The loop's own change, and ever smaller shares of it."""
+        node = self._nodes[name]
+        return [PidSpace(node.needs).pid(x) for x in self._toward(name, node.running)[:-1]]
 
     def _toward(self, name: str, start: Controller) -> Array:
         """Points from the loop's own candidate back to `start`, one a row."""

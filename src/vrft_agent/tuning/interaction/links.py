@@ -3,9 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from vrft_agent.tuning.interaction.cascades import find_cascades
+from vrft_agent.tuning.terms.data import acting_setpoint
 from vrft_agent.tuning.terms.member import Member
 from vrft_agent.tuning.terms.partner import Relation
 
@@ -31,7 +30,7 @@ def cascade_of(name: str, member: Member) -> Cascade:
     data = member.data
     loops = {other: (each.r, each.u) for other, each in member.neighbours.items()}
     if loops and data.r is not None:
-        loops[name] = data.r if data.auto is None else np.where(data.auto == 1, data.r, np.nan), data.u
+        loops[name] = acting_setpoint(data), data.u
     declared = [
         (name, other) if kind == "inner" else (other, name)
         for other, kind in member.declared.items()

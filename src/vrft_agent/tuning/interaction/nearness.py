@@ -4,7 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array
+from vrft_agent.tuning.interaction.cascades import block_means
+from vrft_agent.tuning.terms.data import Array
 from vrft_agent.tuning.terms.member import Neighbour
 
 # Signals are compared as the changes of their means over so many blocks, to serve quick loops and slow ones.
@@ -44,6 +45,5 @@ def _scores(signals: Sequence[Array], count: int) -> Array:
 
 
 def _moves(x: Array, rows: int) -> Array:
-    means = np.where(np.abs(x) < LARGEST_VALUE, x, np.nan)[: len(x) // rows * rows].reshape(-1, rows).mean(axis=1)
-    moves = np.nan_to_num(np.diff(means))
+    moves = np.nan_to_num(np.diff(block_means(x, rows)))
     return np.asarray(moves / (np.linalg.norm(moves) or 1.0))

@@ -7,6 +7,7 @@ import numpy as np
 
 from vrft_agent.tuning.numerics.noise import past_averages
 from vrft_agent.tuning.screening.jumps import jumps
+from vrft_agent.tuning.screening.rows import finite
 from vrft_agent.tuning.screening.sensor_faults import held
 from vrft_agent.tuning.terms.data import LARGEST_VALUE, Array, Flags, LoopData
 from vrft_agent.tuning.terms.partner import SETPOINT_SUFFIX
@@ -65,7 +66,7 @@ def upset_rows(data: LoopData, setpoints: Iterable[Array]) -> Flags:
 
 
 def _cleaned(setpoint: Array) -> Array:
-    return held(np.where(np.abs(setpoint) < LARGEST_VALUE, setpoint, np.nan))
+    return held(finite(setpoint))
 
 
 def _waves(setpoint: Array) -> Iterator[list[int]]:

@@ -65,6 +65,12 @@ class CascadeData(LoopData):
     opened: Array | Flags
 
 
+def acting_setpoint(data: LoopData) -> Array:
+    """NaN where there is none, or the loop was not in automatic."""
+    r = np.full(len(data), np.nan) if data.r is None else data.r
+    return r if data.auto is None else np.where(data.auto == 1, r, np.nan)
+
+
 def opened_rows(data: LoopData) -> Flags:
     return data.opened > 0 if isinstance(data, CascadeData) else np.zeros(len(data), bool)
 
